@@ -1,0 +1,94 @@
+"""Checks of scalar arguments, made once at the public boundary."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MIN_CLEAN_ROWS = 3  # the fewest rows that have both a centre and a spread worth the name
+FEW_ROWS = 8  # below this an estimated variance can be several times too small
+Scalar = float | Array
+
+
+def static_number(name: str, value: Any) -> float:
+    """`value` as a Python float; shapes depend on it, so it cannot be traced."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be a plain number, not a traced value: mark it static.")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iufV":
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    return float(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    alpha = static_number("alpha", alpha)
+    if not 0 < alpha <= 1:
+        raise ValueError(f"alpha, the fraction of clean rows, must be in (0, 1], got {alpha}.")
+    return alpha
+
+
+def check_fraction(name: str, value: Any) -> float:
+    value = static_number(name, value)
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must be in (0, 1), got {value}.")
+    return value
+
+
+def check_positive(name: str, value: Any) -> float:
+    value = static_number(name, value)
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}.")
+    return value
+
+
+def check_sigma(sigma: Any) -> Any:
+    """`sigma` may be None or traced. Zero means that there is no observation noise."""
+    if sigma is None or (isinstance(sigma, jax.core.Tracer) and sigma.ndim == 0):
+        return sigma
+    sigma = static_number("sigma", sigma)
+    if not 0 <= sigma < math.inf:
+        raise ValueError(f"sigma must be finite and not negative, got {sigma}.")
+    return sigma
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a plain integer, got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return int(value)
+
+
+def check_enough_rows(name: str, rows: int, alpha: float) -> None:
+    needed = ceil(MIN_CLEAN_ROWS / alpha)
+    if rows < needed:
+        raise ValueError(
+            f"{name} gives {rows} rows, too few for alpha={alpha}: about {alpha * rows:.2g} would "
+            f"be clean. Use at least {needed} rows ({ceil(32 / alpha)} to be accurate), "
+            "or a larger alpha."
+        )
+
+
+def check_key(key: Any) -> Array:
+    """A typed threefry key from any kind of key, so that stored key data has one format."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == jnp.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), got {key!r}.")
+    if str(jax.random.key_impl(key)) == "threefry2x32":
+        return key
+    return wrap_key(jax.random.bits(key, (2,), jnp.uint32))
+
+
+def wrap_key(data: Array) -> Array:
+    """The typed key for stored key data."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def ceil(value: float) -> int:
+    """Round up, forgiving the last bits of a quotient such as 3 / 0.1."""
+    return math.ceil(value * (1 - 1e-12))

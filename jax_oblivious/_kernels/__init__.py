@@ -1,0 +1,1 @@
+"""Array kernels. They see plain arrays, trust their arguments and know nothing of pytrees."""

@@ -1,0 +1,123 @@
+"""The two passes over full-width rows: a sketch, and a weighted sum.
+
+Both work on each leaf where it lies, and only ever split an axis, so that a leaf sharded along
+any axis stays put. Each has two forms with the same result. Accelerators get a fused reduction;
+the CPU, whose reductions over a major axis are 10 to 100 times slower, gets unrolled additions.
+
+The sketch's map is part of the checkpoint format: a state holds sketched points and the seed.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._kernels.hashing import branch, rough_signs
+
+
+
+SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
+_DENSE_LIMIT = 512  # a leaf is folded down to this size before the dense projection
+_FOLD = 16  # entries added together by one fold
+_LANES = 16  # neighbours that a fold of the last axis keeps apart, so that it vectorises
+_ROW_GROUP = 8  # rows added together by the CPU's weighted sum; its scratch is 1/8 of the input
+
+
+def _blocks(x: Array, axis: int, layout: tuple[int, int, int]) -> Array:
+    """Split the start of `axis` into three axes: blocks, the entries to add, and lanes."""
+    head = lax.slice_in_dim(x, 0, math.prod(layout), axis=axis)
+    return head.reshape(*x.shape[:axis], *layout, *x.shape[axis + 1 :])
+
+
+def fold_reduced(leaf: Array, signs: Array, axis: int, layout: tuple[int, int, int]) -> Array:
+    """Multiply by `signs` and add within each block, as one reduction."""
+    products = _blocks(leaf, axis, layout).astype(signs.dtype) * _blocks(signs, axis, layout)
+    return lax.collapse(products.sum(axis + 1), axis, axis + 2)
+
+
+def fold_unrolled(leaf: Array, signs: Array, axis: int, layout: tuple[int, int, int]) -> Array:
+    """Multiply by `signs` and add within each block, as a chain of additions."""
+    count, group, lanes = layout
+
+    def part(x: Array, i: int) -> Array:
+        if count == 1:  # reshaping a slice would make XLA copy it
+            return jnp.expand_dims(lax.slice_in_dim(x, i * lanes, (i + 1) * lanes, axis=axis), axis)
+        return lax.index_in_dim(_blocks(x, axis, layout), i, axis + 1, keepdims=False)
+
+    terms = (part(leaf, i).astype(signs.dtype) * part(signs, i) for i in range(group))
+    return lax.collapse(functools.reduce(jnp.add, terms), axis, axis + 2)
+
+
+def _fold(leaf: Array, seed: Array, dtype: Any) -> Array:
+    """Shorten the leaf's longest axis by adding groups of entries with random signs."""
+    axis = max(range(1, leaf.ndim), key=lambda i: leaf.shape[i])
+    length, after = leaf.shape[axis], math.prod(leaf.shape[axis + 1 :])
+    lanes = _LANES if after < _LANES // 2 and length >= 4 * _LANES else 1
+    most = min(_FOLD, length // lanes, math.ceil(2 * leaf.size / len(leaf) / _DENSE_LIMIT))
+    group = next((g for g in range(most, max(most // 2, 1), -1) if length % (g * lanes) == 0), 0)
+    layout = (length // (group * lanes), group, lanes) if group else (1, most, length // most)
+    folded = lax.platform_dependent(
+        leaf,
+        rough_signs(seed, (1, *leaf.shape[1:]), dtype),
+        cpu=functools.partial(fold_unrolled, axis=axis, layout=layout),
+        default=functools.partial(fold_reduced, axis=axis, layout=layout),
+    )
+    tail = lax.slice_in_dim(leaf, math.prod(layout), length, axis=axis)
+    return jnp.concatenate([folded, tail.astype(dtype)], axis) if tail.size else folded
+
+
+def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
+    """A random linear map of the rows to at most `SKETCH_SIZE` columns that keeps distances."""
+    rows = len(leaves[0])
+    leaves = [leaf for leaf in leaves if leaf.size]
+    if sum(leaf.size for leaf in leaves) <= SKETCH_SIZE * rows:
+        return jnp.concatenate([leaf.reshape(rows, -1).astype(dtype) for leaf in leaves], axis=1)
+
+    total = jnp.zeros((rows, SKETCH_SIZE), dtype)
+    seeds = (branch(seed, number) for number in itertools.count())
+    for leaf in leaves:
+        while leaf.size > _DENSE_LIMIT * rows:
+            leaf = _fold(leaf, next(seeds), dtype)
+        projection = rough_signs(next(seeds), (*leaf.shape[1:], SKETCH_SIZE), dtype)
+        total += jnp.tensordot(
+            leaf.astype(dtype), projection, leaf.ndim - 1, precision=lax.Precision.HIGHEST
+        )
+    return total / math.sqrt(SKETCH_SIZE)
+
+
+def _weighted(leaf: Array, weights: Array) -> Array:
+    """Rows times weights, where a zero weight silences even a NaN."""
+    weights = lax.expand_dims(weights, range(1, leaf.ndim))
+    return jnp.where(weights != 0, leaf, 0).astype(weights.dtype) * weights
+
+
+def sum_reduced(leaf: Array, weights: Array) -> Array:
+    """The weighted sum of rows as one reduction."""
+    return _weighted(leaf, weights).sum(0)
+
+
+def sum_unrolled(leaf: Array, weights: Array) -> Array:
+    """The weighted sum of rows, a few at a time and then by a product."""
+    rows = len(leaf)
+    most = min(_ROW_GROUP, max(rows // jax.device_count(), 1))  # keep a group on one device
+    group = next((size for size in range(most, most // 2, -1) if rows % size == 0), most)
+    count = rows // group
+    blocks = leaf[: count * group].reshape(count, group, *leaf.shape[1:])
+    shares = weights[: count * group].reshape(count, group)
+    partial = functools.reduce(jnp.add, (_weighted(blocks[:, i], shares[:, i]) for i in range(group)))
+    total = jnp.tensordot(jnp.ones(count, weights.dtype), partial, 1)
+    for row in range(count * group, rows):
+        total += _weighted(leaf[row : row + 1], weights[row : row + 1])[0]
+    return total
+
+
+def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
+    """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
+    return [
+        lax.platform_dependent(leaf, weights, cpu=sum_unrolled, default=sum_reduced)
+        for leaf in leaves
+    ]

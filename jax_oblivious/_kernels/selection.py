@@ -1,0 +1,66 @@
+"""Sorting and order statistics, through the integer image of floats.
+
+XLA's CPU backend sorts integers four times faster than floats, and counts faster still.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._kernels import hashing
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def to_ordinal(x: Array) -> Array:
+    """Integers in the same order as the floats `x`."""
+    return _flip_negatives(lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
+
+
+def from_ordinal(ordinal: Array) -> Array:
+    """The inverse of `to_ordinal`."""
+    dtype = jnp.dtype(f"float{8 * ordinal.dtype.itemsize}")
+    return lax.bitcast_convert_type(_flip_negatives(ordinal), dtype)
+
+
+def midpoint(low: Array, high: Array) -> Array:
+    """`(low + high) // 2` for integers, without overflow."""
+    return (low & high) + ((low ^ high) >> 1)
+
+
+def sort(x: Array) -> Array:
+    """Sort NaN-free floats along the last axis."""
+    return from_ordinal(lax.sort(to_ordinal(x), is_stable=False))
+
+
+def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
+    """The `k`-th smallest (from 1) of NaN-free floats along the last axis, by counting.
+
+    With `exact=False` it takes half the steps and may be up to 1% too high.
+    """
+    ordinals = to_ordinal(x)
+    ones = jnp.ones(x.shape[-1], jnp.float32)
+    k = jnp.asarray(k).astype(jnp.float32)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = midpoint(low, high)
+        enough = (ordinals <= middle[..., None]).astype(jnp.float32) @ ones >= k
+        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(enough, middle, high)
+
+    steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
+    return from_ordinal(lax.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])
+
+
+def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
+    """`count` random indices where `allowed` holds, one from each equal stretch of them.
+
+    Stratifying keeps the sample fair when the rows come sorted or interleaved.
+    """
+    ranks = jnp.cumsum(allowed.astype(jnp.int32))
+    edges = jnp.arange(count + 1, dtype=jnp.float32) * (ranks[-1].astype(jnp.float32) / count)
+    edges = edges.astype(jnp.int32)
+    widths = jnp.diff(edges).astype(jnp.float32)
+    jitter = (hashing.uniform(seed, (count,)) * widths).astype(jnp.int32)
+    return jnp.minimum(jnp.searchsorted(ranks, edges[:-1] + jitter + 1), len(allowed) - 1)

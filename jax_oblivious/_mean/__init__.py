@@ -1,0 +1,1 @@
+"""Estimators of the clean mean of one contaminated sample."""

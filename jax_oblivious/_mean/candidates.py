@@ -1,0 +1,172 @@
+"""The list decoder's search in the sketch: which sets of rows could be the clean ones?
+
+Each clump of the cloud proposes three sets around itself: the two balls that end at the
+clearest gaps, and a core of just enough rows for when there is no gap. The whole sample is
+always proposed too, because clean gradients are often clustered themselves.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._kernels.cloud import Cloud, Clumps, survey, thin
+from jax_oblivious._kernels.numerics import (
+    matmul,
+    normalized,
+    ratio,
+    rounding,
+    squared_norm,
+    take,
+)
+from jax_oblivious._kernels.selection import kth_smallest, sort
+from jax_oblivious._kernels.windows import WIDEST, centre_on
+
+_LEAST_GAP = 0.15  # in log distance; less is seen in the tail of any smooth law
+_CLEAR_GAP = 2.0  # beyond this a gap is no better for being wider, and nearer ones go first
+_CORE_REACH = 4.0  # a core is cut from the ball this many times wider than it must be
+_MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean one
+
+
+class Region(NamedTuple):
+    """The rows `x` with `|x - centre|^2` within `ball`, and within `slab` once stretched."""
+
+    centre: Array
+    ball: Array
+    stretch: Array  # `(stretch @ (x - centre))^2` is added to the squared distance
+    slab: Array
+
+    def stretched(self, cloud: Cloud) -> Array:
+        seen = centre_on(cloud, self.centre)
+        inside = seen.norms <= self.ball
+        along = jnp.where(inside, matmul(seen.points, self.stretch), 0)
+        return jnp.where(inside, seen.norms + along**2, jnp.inf)
+
+    def members(self, cloud: Cloud) -> Array:
+        return (self.stretched(cloud) <= self.slab).astype(cloud.points.dtype)
+
+
+class Shortlist(NamedTuple):
+    regions: Region  # best guess first
+    valid: Array
+    overstated: Array
+    clumps: Clumps
+
+
+def default_list_size(alpha: float) -> int:
+    return math.floor(4 / alpha + 1e-9)
+
+
+def _ball(centre: Array, squared_radius: Array) -> Region:
+    return Region(centre, squared_radius, jnp.zeros_like(centre), jnp.full_like(squared_radius, 1e36))
+
+
+def _gaps(outward: Array, least: Array) -> tuple[Array, Array]:
+    """The squared radii of the two clearest gaps in sorted squared distances, and how clear."""
+    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
+    logs = 0.5 * jnp.log(outward.clip(max=WIDEST))
+    following = logs[jnp.minimum(inside, usable - 1)]
+    beyond = logs[jnp.minimum(inside + inside // 32 + 2, usable - 1)]  # past a few stragglers
+    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), (following + beyond) / 2 - logs, 0)
+    clarity = jnp.where(gap > _LEAST_GAP, jnp.minimum(gap, _CLEAR_GAP + 0.01 * gap.clip(max=5)), 0)
+    clarity *= 1 - 0.2 * inside.astype(gap.dtype) / len(outward)
+    first = clarity.argmax()
+    others = jnp.where(jnp.abs(inside - inside[first]) > inside[first] // 16 + 3, clarity, 0)
+    chosen = jnp.stack([first, others.argmax()])
+    return jnp.exp(logs[chosen] + following[chosen]), jnp.stack([clarity[first], others.max()])
+
+
+def _core(cloud: Cloud, centre: Array, squared_radius: Array, rows: Array) -> Region:
+    """The densest `rows` rows near `centre`, cut across the direction of the contamination.
+
+    A plain ball would also drop the clean rows that are large in other directions, and in a
+    gradient those carry the signal.
+    """
+    ball = (_CORE_REACH**2 * squared_radius).clip(max=WIDEST)
+    seen = centre_on(cloud, centre)
+    near = normalized((seen.norms <= ball).astype(ball.dtype))
+    points = jnp.where(near[:, None] > 0, seen.points, 0) * lax.rsqrt(ball)
+    scatter = matmul(points.T * near[None], points)
+
+    def square(_: int, matrix: Array) -> Array:
+        matrix = ratio(matrix, jnp.trace(matrix))
+        return matmul(matrix, matrix)
+
+    projector = lax.fori_loop(0, 4, square, scatter)
+    direction = projector[jnp.diagonal(projector).argmax()]
+    direction = ratio(direction, jnp.sqrt(squared_norm(direction)))
+    top = matmul(direction, matmul(scatter, direction))
+    rest = (jnp.trace(scatter) - top) / max(len(centre) - 1, 1)
+    dominance = ratio(top, jnp.maximum(rest, top / 100))
+
+    def settle(_: int, region: Region) -> Region:
+        members = region.members(cloud)
+        mean = matmul(normalized(members), cloud.points)
+        region = region._replace(centre=jnp.where(members.any(), mean, region.centre))
+        slab = kth_smallest(region.stretched(cloud), rows, exact=False)
+        return region._replace(slab=(slab + 1e4 * rounding(region.centre)).clip(max=1e36))
+
+    start = Region(centre, ball, direction * (dominance - 1).clip(0), -jnp.ones_like(ball))
+    return lax.fori_loop(0, 5, settle, start)
+
+
+def _describe(region: Region, cloud: Cloud) -> tuple[Array, Array, Array]:
+    """The count, mean and spread of a region's rows."""
+    members = region.members(cloud)
+    mean = matmul(normalized(members), cloud.points)
+    deviations = jnp.where(members > 0, centre_on(cloud, mean).norms, 0)
+    return members.sum(), mean, matmul(normalized(members), deviations)
+
+
+def _distinct(means: Array, tolerances: Array, priority: Array, size: int) -> tuple[Array, Array]:
+    """Up to `size` proposals by priority, skipping those within tolerance of one already taken."""
+
+    def pick(priority: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = priority.argmax()
+        repeats = squared_norm(means - means[best][None]) <= tolerances
+        return jnp.where(repeats, 0, priority), (best, priority[best] > 0)
+
+    return lax.scan(pick, priority, length=size)[1]
+
+
+def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:
+    """The `default_list_size(alpha)` most promising sets of rows."""
+    size = default_list_size(alpha)
+    cloud = thin(seed, cloud, alpha, at_least=4096)
+    clumps, support, overstated = survey(seed, cloud, alpha, sigma, size // 2)
+    least = jnp.round(support * cloud.present)
+
+    def propose(centre: Array) -> tuple[Region, Array]:
+        outward = sort(centre_on(cloud, centre).norms) + rounding(centre)
+        radii, clarity = _gaps(outward, least)
+        core = _core(cloud, centre, outward[least.astype(jnp.int32) - 1], least)
+        regions = (_ball(centre, radii[0]), _ball(centre, radii[1]), core)
+        return jax.tree.map(lambda *x: jnp.stack(x), *regions), jnp.append(clarity, 0)
+
+    proposed, clarity = jax.vmap(propose)(clumps.centres)
+    whole = _ball(clumps.centres[0], jnp.asarray(WIDEST, clarity.dtype))
+    regions = jax.tree.map(
+        lambda one, many: jnp.concatenate([one[None], lax.collapse(many, 0, 2)]), whole, proposed
+    )
+    counts, means, spreads = jax.vmap(_describe, (0, None))(regions, cloud)
+    clarity = jnp.append(jnp.ones(1, clarity.dtype), clarity)
+    is_core = jnp.append(False, jnp.tile(jnp.array([False, False, True]), size // 2))
+    real = jnp.append(True, jnp.repeat(clumps.masses > 0, 3)) & (is_core | (clarity > 0))
+    real &= counts >= 2
+    if sigma is not None:
+        real &= spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(means)
+
+    # Cores keep half the slots against all but clear gaps: only they serve overlapping noise.
+    priority = jnp.where(is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity)
+    variances = ratio(spreads, counts)
+    tolerances = jnp.where(is_core, 2 * variances + spreads / 400, variances / 4) + 16 * rounding(means)
+    chosen, valid = _distinct(means, tolerances, jnp.where(real, priority, 0), size)
+
+    # The best guess is tight for its mass, and better for ending at a gap.
+    looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
+    looseness *= jnp.where(is_core, 4, 1 + 3 * (1 - clarity).clip(0))
+    order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
+    return Shortlist(take(regions, chosen[order]), valid[order], overstated, clumps)

@@ -1,0 +1,107 @@
+"""List-decodable mean estimation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious import _checks
+from jax_oblivious._kernels import hashing
+from jax_oblivious._kernels.cloud import Cloud, as_cloud, find_unit
+from jax_oblivious._kernels.numerics import normalized, ratio, take
+from jax_oblivious._mean.candidates import Region, Shortlist, default_list_size, shortlist
+from jax_oblivious._rows import Batch, PyTree, as_rows
+from jax_oblivious._status import Status, first_of
+
+
+class MeanList(NamedTuple):
+    """Candidates for the mean of the clean rows, best guess first.
+
+    Attributes:
+        means: like one row, with a leading list axis; zero in unused slots.
+        valid: which slots hold a candidate.
+        mass: the fraction of the rows behind each candidate.
+        status: one `Status` code for the whole list.
+    """
+
+    means: PyTree
+    valid: Array
+    mass: Array
+    status: Array
+
+
+def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
+    """`function` of each valid item, one after the other, and zeros for the rest."""
+    shapes = jax.eval_shape(function, take(items, 0))
+
+    def zeros(_: Any) -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+    return lax.map(lambda pair: lax.cond(pair[1], function, zeros, pair[0]), (items, valid))
+
+
+def average_regions(found: Shortlist, batch: Batch, cloud: Cloud, alpha: float, slots: Array) -> MeanList:
+    """The entries `slots` of the list, at full width."""
+    valid = found.valid[slots] & (slots >= 0) & (slots < len(found.valid))
+
+    def average(region: Region) -> tuple[PyTree, Array]:
+        members = region.members(cloud)
+        return batch.weighted_sum(normalized(members)), members.sum()
+
+    means, counts = map_valid(average, take(found.regions, slots), valid)
+    status = first_of(
+        (cloud.count() < 2, Status.NO_USABLE_ROWS),
+        (found.overstated | ~found.valid.any(), Status.ALPHA_TOO_LARGE),
+        (jnp.minimum(alpha * cloud.present, cloud.count()) < _checks.FEW_ROWS, Status.FEW_ROWS),
+    )
+    return MeanList(means, valid, ratio(counts, cloud.present), status)
+
+
+@functools.partial(jax.jit, static_argnames=("alpha", "size"))
+def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size: int) -> MeanList:
+    seed = hashing.seed_of(key)
+    sketch = rows.sketch(seed)
+    unit = find_unit(sketch, alpha=alpha)
+    sigma = None if sigma is None else sigma / unit
+    cloud = as_cloud(sketch, unit)
+    return average_regions(shortlist(seed, cloud, alpha, sigma), rows, cloud, alpha, jnp.arange(size))
+
+
+def check_list_size(list_size: int | None, alpha: float) -> int:
+    if list_size is None:
+        return default_list_size(alpha)
+    return _checks.check_count("list_size", list_size)
+
+
+def list_decode_mean(
+    key: Array,
+    samples: PyTree,
+    alpha: float,
+    sigma: _checks.Scalar | None = None,
+    *,
+    list_size: int | None = None,
+) -> MeanList:
+    """A short list of means, one of which is close to the mean of the clean rows.
+
+    Args:
+        key: a PRNG key.
+        samples: an array or pytree with rows on axis 0.
+        alpha: a lower bound on the fraction of clean rows; a static number.
+        sigma: an optional bound on the clean rows' spread, `E|x - mean|^2 <= sigma^2`.
+            It rules out candidates that are too wide.
+        list_size: the number of slots, by default `floor(4 / alpha)`. A shorter list keeps
+            the best guesses, and may lose the right one.
+
+    >>> rows = jnp.concatenate([jnp.linspace(-1, 1, 30), jnp.linspace(49, 51, 70)])
+    >>> found = jo.list_decode_mean(jax.random.key(0), rows, alpha=0.3)
+    >>> bool(jnp.abs(found.means[found.valid]).min() < 0.01)
+    True
+    """
+    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    rows = as_rows("samples", samples)
+    _checks.check_enough_rows("samples", rows.size, alpha)
+    size = check_list_size(list_size, alpha)
+    return decode_rows(_checks.check_key(key), rows, alpha, rows.scalar(sigma), size)

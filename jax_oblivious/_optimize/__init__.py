@@ -1,0 +1,1 @@
+"""Gradient tracking, and the two ways to train with it."""

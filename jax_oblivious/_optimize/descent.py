@@ -1,0 +1,223 @@
+"""The paper's NoisyGradDesc, as an `init` and a `step`."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jax_oblivious import _checks
+from jax_oblivious._kernels.numerics import select, total_norm, working_dtype
+from jax_oblivious._mean.filtering import check_majority
+from jax_oblivious._mean.list_decoding import MeanList, check_list_size
+from jax_oblivious._optimize import other_trackers
+from jax_oblivious._optimize.joint_tracker import JointTracker
+from jax_oblivious._optimize.paths import DescentState, map_live
+from jax_oblivious._optimize.queries import Oracle, check_params, draw_batch
+from jax_oblivious._optimize.tracking import Decoder, Tracker, is_blank, with_anchor_warning
+from jax_oblivious._rows import PyTree, as_rows, check_like
+from jax_oblivious._shift.estimate import ShiftEstimator
+from jax_oblivious._shift.scheduled import shift_high_d
+from jax_oblivious._status import Status, first_of
+
+Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEstimator
+
+_ANCHOR_BATCHES = 16  # an error at the anchor biases every step, so it gets many more rows
+_ANCHOR_ENTRIES = 2**27  # but by default no more than this many numbers, unless one batch has
+_BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
+_ACCELERATOR_PATHS = 4  # about as many slots as are usually live
+
+
+class StepInfo(NamedTuple):
+    """What one step saw on each path. The first two are zero on a path that did not move.
+
+    Attributes:
+        gradient_norm: the norm of the estimated gradient.
+        rows_used: how many rows the estimate rests on.
+        status: a `Status` code.
+    """
+
+    gradient_norm: Array
+    rows_used: Array
+    status: Array
+
+
+class Descent(NamedTuple):
+    """Two pure functions.
+
+    Attributes:
+        init: `init(key, params, candidates=None)` anchors at `params` and returns the state.
+        step: `step(state)` advances every live path and returns `(state, StepInfo)`.
+    """
+
+    init: Callable[..., DescentState]
+    step: Callable[[DescentState], tuple[DescentState, StepInfo]]
+
+
+class _Path(NamedTuple):
+    params: PyTree
+    opt_state: Any
+    track: Any
+    key: Array
+    first_norm: Array
+    info: StepInfo
+
+
+def _tracker(estimator: Estimator, alpha: float, sigma: _checks.Scalar | None) -> Tracker:
+    if estimator == "joint":
+        return JointTracker(alpha, sigma)
+    if estimator == "coordinatewise":
+        return other_trackers.CoordinateTracker(alpha, sigma)
+    if estimator == "robust_mean":
+        return other_trackers.RobustMeanTracker(check_majority(alpha), sigma)
+    function = shift_high_d if estimator == "paper" else estimator
+    if not callable(function):
+        raise ValueError(
+            "estimator must be 'joint', 'coordinatewise', 'paper', 'robust_mean' or a function, "
+            f"got {estimator!r}."
+        )
+    return other_trackers.TwoSampleTracker(alpha, sigma, function)
+
+
+def as_candidates(candidates: Any, params: PyTree) -> MeanList:
+    """A checked list from a `MeanList`, or from gradients stacked on axis 0."""
+    is_list = all(hasattr(candidates, field) for field in ("means", "valid"))
+    rows = as_rows("candidates", candidates.means if is_list else candidates)
+    advice = "Stack the candidates on a new first axis."
+    check_like("candidates", rows.tree, "params", params, lambda x: x.shape[1:], advice)
+    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
+    valid = jnp.asarray(candidates.valid, bool) if is_list else jnp.ones(rows.size, bool)
+    valid &= jax.vmap(_finite)(rows.leaves)
+    means = jax.vmap(lambda ok, x: jax.tree.map(lambda v: jnp.where(ok, v, 0).astype(dtype), x))(valid, rows.tree)
+    mass = jnp.asarray(getattr(candidates, "mass", jnp.zeros(rows.size)), dtype)
+    return MeanList(means, valid, mass, jnp.int32(getattr(candidates, "status", Status.OK)))
+
+
+def _finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def descent(
+    oracle: Oracle,
+    *,
+    alpha: float,
+    optimizer: optax.GradientTransformation,
+    batch_size: int,
+    sigma: _checks.Scalar | None = None,
+    estimator: Estimator = "joint",
+    decoder: Decoder | None = None,
+    list_size: int | None = None,
+    anchor_batch_size: int | None = None,
+    microbatch_size: int | None = None,
+    parallel_paths: int | None = None,
+) -> Descent:
+    """The single step behind `minimize`, for a training loop of your own.
+
+    Args:
+        oracle: `oracle(key, params)` returns one noisy gradient, a pytree like `params`.
+        alpha: a lower bound on the fraction of clean gradients; a static number.
+        optimizer: any optax optimiser; each path has its own state.
+        batch_size: queries per path and step.
+        sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
+        estimator: how to follow the gradient: one of `estimate_shift`'s estimators, or
+            `"robust_mean"` for one model under an adversarial minority.
+        decoder: replaces `list_decode_mean`; called as `decoder(key, rows, alpha=, sigma=)`.
+        list_size: the default decoder's number of slots, by default `floor(4 / alpha)`.
+        anchor_batch_size: queries at the starting point. The default is 16 batches, or as many
+            as fit in 2^27 numbers.
+        microbatch_size: hold only this many gradients at once. Each query is then made twice
+            with the same key, so the oracle must give the same answer again.
+        parallel_paths: how many live paths to vectorise at once: by default 1 on a CPU and 4
+            elsewhere. Use the list size to shard the list over devices.
+
+    >>> oracle = lambda key, x: x - 3 + 0.1 * jax.random.normal(key, x.shape)
+    >>> run = jo.descent(oracle, alpha=0.5, optimizer=optax.sgd(0.5), batch_size=32)
+    >>> state, step = run.init(jax.random.key(0), jnp.zeros(2)), jax.jit(run.step)
+    >>> for _ in range(20):
+    ...     state, info = step(state)
+    >>> state = jo.prune(state, lambda x: jnp.sum((x - 3) ** 2), keep=1)
+    >>> state.params[state.valid].round().tolist()
+    [[3.0, 3.0]]
+    """
+    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    tracker, size = _tracker(estimator, alpha, sigma), check_list_size(list_size, alpha)
+    _checks.check_enough_rows("batch_size", _checks.check_count("batch_size", batch_size), alpha)
+    if anchor_batch_size is not None:
+        _checks.check_count("anchor_batch_size", anchor_batch_size)
+        _checks.check_enough_rows("anchor_batch_size", anchor_batch_size, alpha)
+    if microbatch_size is not None:
+        _checks.check_count("microbatch_size", microbatch_size)
+        if estimator != "joint" or decoder is not None:
+            raise ValueError("microbatch_size needs the default estimator and decoder: others see whole batches.")
+    if not callable(oracle):
+        raise TypeError(f"oracle must be a function of (key, params), got {oracle!r}.")
+    if not all(hasattr(optimizer, name) for name in ("init", "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-2), got {optimizer!r}.")
+    default_paths = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
+    at_once = _checks.check_count("parallel_paths", default_paths if parallel_paths is None else parallel_paths)
+
+    @jax.jit
+    def start(key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
+        batch_key, decode_key, anchor_key, key = jax.random.split(key, 4)
+        affordable = _ANCHOR_ENTRIES // (batch_size * sum(x.size for x in jax.tree.leaves(params)))
+        rows = anchor_batch_size or batch_size * min(_ANCHOR_BATCHES, max(affordable, 1))
+        batch: Any = draw_batch(oracle, batch_key, params, rows, microbatch_size)
+        if candidates is None and decoder is not None:
+            candidates = as_candidates(decoder(decode_key, batch.tree, alpha=alpha, sigma=sigma), params)
+        anchor = tracker.anchor(anchor_key, batch, candidates, size)
+        slots = len(anchor.valid)
+        copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), (params, optimizer.init(params)))
+        status = first_of(
+            (anchor.valid | (~anchor.valid.any() & (anchor.status != 0)), anchor.status), (True, Status.UNUSED)
+        )
+        keys = jax.random.key_data(jax.random.split(key, slots))
+        return DescentState(*copies, anchor.valid, status, jnp.int32(0), anchor, keys, jnp.zeros_like(anchor.mass))
+
+    def init(key: Array, params: PyTree, candidates: Any = None) -> DescentState:
+        params = check_params(params)
+        if candidates is not None:
+            candidates = as_candidates(candidates, params)
+        if estimator == "robust_mean" and not (candidates is None and decoder is None):
+            raise ValueError("estimator='robust_mean' has no list, so it takes no candidates or decoder.")
+        return start(_checks.check_key(key), params, candidates)
+
+    def advance(path: _Path, state: DescentState) -> _Path:
+        key, batch_key, track_key = jax.random.split(_checks.wrap_key(path.key), 3)
+        batch = draw_batch(oracle, batch_key, path.params, batch_size, microbatch_size)
+        reading, track = tracker.track(track_key, state.anchor.shared, path.track, batch)
+        gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
+        updates, opt_state = optimizer.update(gradient, path.opt_state, path.params)
+        params = optax.apply_updates(path.params, updates)
+
+        dtype = path.first_norm.dtype
+        norm = total_norm(jax.tree.leaves(reading.gradient)).astype(dtype)
+        first_norm = jnp.where(state.step < 8, jnp.maximum(path.first_norm, norm), path.first_norm)
+        exploded = (norm > _BLOW_UP * path.first_norm) & (path.first_norm > 0)
+        blank = is_blank(reading.status)
+        diverged = ~blank & (exploded | ~_finite(params) | ~jnp.isfinite(norm))
+        status = first_of((diverged, Status.DIVERGED), (True, with_anchor_warning(reading.status, state.anchor.status)))
+        info = StepInfo(jnp.where(diverged, 0, norm), reading.rows_used.astype(dtype), status)
+        moved = select(blank | diverged, (path.params, path.opt_state, path.track, path.first_norm), (params, opt_state, track, first_norm))
+        return _Path(*moved[:3], jax.random.key_data(key), moved[3], info)
+
+    def step(state: DescentState) -> tuple[DescentState, StepInfo]:
+        state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
+        zeros = jnp.zeros_like(state.first_norms)
+        idle = StepInfo(zeros, zeros, state.status)
+        paths = _Path(state.params, state.opt_state, state.anchor.tracks, state.keys, state.first_norms, idle)
+        paths = map_live(lambda path: advance(path, state), paths, state.valid, at_once)
+        state = DescentState(
+            paths.params,
+            paths.opt_state,
+            state.valid & (paths.info.status != int(Status.DIVERGED)),
+            paths.info.status,
+            state.step + 1,
+            state.anchor._replace(tracks=paths.track),
+            paths.key,
+            paths.first_norm,
+        )
+        return state, paths.info
+
+    return Descent(init, step)

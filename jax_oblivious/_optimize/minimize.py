@@ -1,0 +1,180 @@
+"""The whole run: one compiled scan over `descent`'s step."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jax_oblivious import _checks
+from jax_oblivious._kernels.numerics import take
+from jax_oblivious._optimize.descent import Estimator, as_candidates, descent
+from jax_oblivious._optimize.paths import DescentState, Loss, prune, trusted_losses
+from jax_oblivious._optimize.progress import progress_bar
+from jax_oblivious._optimize.queries import Oracle, check_params
+from jax_oblivious._optimize.tracking import Decoder
+from jax_oblivious._rows import PyTree
+from jax_oblivious._status import check
+
+
+class History(NamedTuple):
+    """Arrays of shape `(paths, steps)`. The first three are the fields of `StepInfo`.
+
+    Attributes:
+        monitored: what `monitor(params)` returned after each step, or None.
+    """
+
+    gradient_norm: Array
+    rows_used: Array
+    status: Array
+    monitored: Any
+
+
+class Solution(NamedTuple):
+    """A list of models, one of which followed the true gradient.
+
+    Attributes:
+        params: like the parameters, with a leading list axis; the best guess comes first.
+        valid: False for unused slots and for paths that diverged or were dropped.
+        status: each path's last `Status` code.
+        history: what happened at every step.
+        state: the final state, from which `descent(...).step` can go on.
+    """
+
+    params: PyTree
+    valid: Array
+    status: Array
+    history: History
+    state: DescentState
+
+    def best_index(self, trusted_loss: Loss) -> Array:
+        """The slot of the valid path with the lowest `trusted_loss(params)`."""
+        if self.valid.ndim != 1:
+            raise ValueError("This solution holds many trials. Choose inside the vmapped function, or vmap this call.")
+        if not isinstance(self.valid, jax.core.Tracer) and not self.valid.any():
+            check(self)
+        return trusted_losses(self.params, self.valid, trusted_loss).argmin()
+
+    def best(self, trusted_loss: Loss) -> PyTree:
+        """The valid parameters with the lowest `trusted_loss(params)`.
+
+        If no path is valid this raises `StatusError`, or under `jit` returns NaN.
+        """
+        chosen = take(self.params, self.best_index(trusted_loss))
+        return jax.tree.map(lambda leaf: jnp.where(self.valid.any(), leaf, jnp.nan), chosen)
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(
+    oracle: Oracle,
+    steps: int,
+    pruning: tuple[Loss, int, int] | None,
+    monitor: Callable[[PyTree], Any] | None,
+    progress: bool,
+    **settings: Any,
+) -> Callable[..., Solution]:
+    """The run as a jitted function, remembered so that another key does not recompile it."""
+    report = progress_bar(steps, "minimize") if progress else None
+
+    def run(key: Array, params: PyTree, candidates: Any, sigma: Array | None) -> Solution:
+        init, step = descent(oracle, sigma=sigma, **settings)
+
+        def body(state: DescentState, done: Array) -> tuple[DescentState, History]:
+            state, info = step(state)
+            if pruning is not None:
+                loss, after, keep = pruning
+                valid, status = lax.cond(done == after, lambda: prune(state, loss, keep)[2:4], lambda: state[2:4])
+                state = state._replace(valid=valid, status=status)
+            if report is not None:
+                report(done)
+            return state, History(*info, None if monitor is None else jax.vmap(monitor)(state.params))
+
+        state, history = lax.scan(body, init(key, params, candidates), jnp.arange(1, steps + 1))
+        history = jax.tree.map(lambda x: x.swapaxes(0, 1), history)
+        return Solution(state.params, state.valid, state.status, history, state)
+
+    return jax.jit(run)
+
+
+def _is_hashable(value: Hashable) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def minimize(
+    key: Array,
+    oracle: Oracle,
+    params: PyTree,
+    alpha: float,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    batch_size: int,
+    *,
+    sigma: _checks.Scalar | None = None,
+    estimator: Estimator = "joint",
+    decoder: Decoder | None = None,
+    candidates: PyTree | None = None,
+    list_size: int | None = None,
+    anchor_batch_size: int | None = None,
+    microbatch_size: int | None = None,
+    parallel_paths: int | None = None,
+    trusted_loss: Loss | None = None,
+    prune_after: int | None = None,
+    keep: int = 1,
+    monitor: Callable[[PyTree], Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Train one model per candidate gradient, when as few as `alpha` of the gradients are clean.
+
+    The gradient is list-decoded at `params`. Each path then runs `optimizer` on its candidate
+    plus the shift of the cloud of gradients. Arguments not listed here are `descent`'s.
+
+    Args:
+        key: a PRNG key.
+        params: the starting point, any pytree of floating-point arrays.
+        steps: how many steps to take.
+        candidates: your own guesses of the gradient at `params`, stacked on axis 0, or a
+            `MeanList`. They replace the list decoder.
+        trusted_loss: a loss on clean data, by which wrong paths are dropped early.
+        prune_after: the step after which they are, by default a tenth of the way.
+        keep: how many paths go on after it.
+        monitor: a function of one path's parameters, recorded at every step.
+        progress: show a progress bar; it needs the `progress` extra.
+
+    >>> exact = lambda key, x: x - 3
+    >>> oracle = jo.problems.corrupt(exact, 0.25, jo.problems.cauchy(100.0))
+    >>> solution = jo.minimize(jax.random.key(0), oracle, jnp.zeros(2), alpha=0.25,
+    ...                        optimizer=optax.sgd(0.5), steps=30, batch_size=64)
+    >>> solution.best(lambda x: jnp.sum((x - 3) ** 2)).round().tolist()
+    [3.0, 3.0]
+    """
+    steps, params = _checks.check_count("steps", steps), check_params(params)
+    pruning = None
+    if trusted_loss is not None:
+        after = max(steps // 10, 1) if prune_after is None else prune_after
+        pruning = trusted_loss, _checks.check_count("prune_after", after), _checks.check_count("keep", keep)
+    elif prune_after is not None or keep != 1:
+        raise ValueError("prune_after and keep need a trusted_loss to rank the paths by.")
+    if candidates is not None:
+        candidates = as_candidates(candidates, params)
+
+    settings = {
+        "alpha": _checks.check_alpha(alpha),
+        "optimizer": optimizer,
+        "batch_size": _checks.check_count("batch_size", batch_size),
+        "estimator": estimator,
+        "decoder": decoder,
+        "list_size": list_size,
+        "anchor_batch_size": anchor_batch_size,
+        "microbatch_size": microbatch_size,
+        "parallel_paths": parallel_paths,
+    }
+    static = oracle, steps, pruning, monitor, progress
+    build = _compiled if _is_hashable((static, *settings.values())) else _compiled.__wrapped__
+    return build(*static, **settings)(_checks.check_key(key), params, candidates, _checks.check_sigma(sigma))

@@ -1,0 +1,87 @@
+"""The state of a list of optimisation paths, and what can be done to it between steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._checks import check_count
+from jax_oblivious._kernels.numerics import select, take
+from jax_oblivious._optimize.tracking import Anchor
+from jax_oblivious._rows import PyTree
+from jax_oblivious._status import Status
+
+Loss = Callable[[PyTree], Array]
+
+
+class DescentState(NamedTuple):
+    """Every path of a run, as plain arrays that can be checkpointed.
+
+    Attributes:
+        params: like the parameters, with a leading list axis.
+        opt_state: the optimiser's state for each path.
+        valid: which paths are still running.
+        status: each path's latest `Status` code, or why it stopped.
+        step: how many steps have been taken.
+        anchor: the anchor; `anchor.version` is the format version of the whole state.
+        keys: internal; the key data of each path.
+        first_norms: internal; the size of the first gradients, against which divergence shows.
+    """
+
+    params: PyTree
+    opt_state: Any
+    valid: Array
+    status: Array
+    step: Array
+    anchor: Anchor
+    keys: Array
+    first_norms: Array
+
+
+def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:
+    """Replace each live path by `function` of it, `at_once` at a time. Idle slots cost nothing."""
+    size = len(live)
+
+    def run(paths: Any, live: Array) -> Any:
+        return jax.vmap(lambda path, alive: select(alive, function(path), path))(paths, live)
+
+    if at_once >= size > 1:
+        return run(paths, live)
+    order = jnp.nonzero(live, size=size + at_once, fill_value=size)[0]
+
+    def advance(group: Array, paths: Any) -> Any:
+        if at_once == 1:  # without vmap, whose batched loops and products are slower
+            slots = order[group]
+            done = function(take(paths, slots))
+        else:
+            slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
+            done = jax.vmap(function)(take(paths, jnp.where(slots < size, slots, slots[0])))
+        return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
+
+    return lax.fori_loop(0, -(-live.sum(dtype=jnp.int32) // at_once), advance, paths)
+
+
+def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:
+    """Each path's loss; the largest float where it is NaN, and infinite for an invalid path."""
+    losses = jax.vmap(trusted_loss)(params)
+    if jnp.shape(losses) != valid.shape:
+        raise ValueError(f"trusted_loss must return a scalar, got shape {jnp.shape(losses)[1:]}.")
+    losses = losses.astype(jnp.result_type(float))
+    worst = float(jnp.finfo(losses.dtype).max)
+    return jnp.where(valid, jnp.where(losses < worst, losses, worst), jnp.inf)
+
+
+def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentState:
+    """Stop all but the `keep` paths of lowest `trusted_loss(params)`.
+
+    Shapes do not change, so nothing recompiles, and stopped paths cost no more queries.
+    `descent` has an example.
+    """
+    keep = check_count("keep", keep)
+    ranks = jnp.argsort(jnp.argsort(trusted_losses(state.params, state.valid, trusted_loss)))
+    dropped = state.valid & (ranks >= keep)
+    return state._replace(
+        valid=state.valid & ~dropped, status=jnp.where(dropped, int(Status.DROPPED), state.status)
+    )

@@ -1,0 +1,78 @@
+"""Batches of oracle queries, held whole or a few rows at a time."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
+
+Oracle = Callable[[Array, PyTree], PyTree]
+"""`oracle(key, params)` is one noisy gradient, a pytree like `params`."""
+
+
+def check_params(params: PyTree) -> PyTree:
+    """`params` as arrays of a fixed floating dtype."""
+    for path, leaf in jax.tree_util.tree_leaves_with_path(params):
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} must be a real floating-point array, "
+                f"got {dtype}. Cast it, or keep it out of params."
+            )
+    if not any(jnp.size(leaf) for leaf in jax.tree.leaves(params)):
+        raise ValueError("params holds no numbers to optimise.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+
+
+def query(oracle: Oracle, keys: Array, params: PyTree) -> Rows:
+    """One checked gradient per key."""
+
+    def one(key: Array) -> PyTree:
+        gradient = oracle(key, params)
+        advice = "The oracle must return one gradient, like params; the library batches it."
+        check_like("the oracle's output", gradient, "params", params, advice=advice)
+        return gradient
+
+    return as_rows("the oracle's output", jax.vmap(one)(keys))
+
+
+@dataclasses.dataclass(frozen=True)
+class Replayed:
+    """A batch that is queried again for each pass, one microbatch at a time."""
+
+    oracle: Oracle
+    keys: Array
+    params: PyTree
+    microbatch_size: int
+
+    def _split(self, x: Array, filler: Array) -> Array:
+        short = -len(x) % self.microbatch_size
+        padded = jnp.concatenate([x, jnp.broadcast_to(filler, (short,))])
+        return padded.reshape(-1, self.microbatch_size)
+
+    def sketch(self, seed: Array) -> Array:
+        keys = self._split(self.keys, self.keys[0])
+        parts = lax.map(lambda part: query(self.oracle, part, self.params).sketch(seed), keys)
+        return lax.collapse(parts, 0, 2)[: len(self.keys)]
+
+    def weighted_sum(self, weights: Array) -> PyTree:
+        def add(total: PyTree, part: tuple[Array, Array]) -> tuple[PyTree, None]:
+            rows = query(self.oracle, part[0], self.params)
+            return optax.tree.add(total, rows.weighted_sum(part[1])), None
+
+        parts = self._split(self.keys, self.keys[0]), self._split(weights, jnp.zeros((), weights.dtype))
+        return lax.scan(add, optax.tree.zeros_like(self.params, weights.dtype), parts)[0]
+
+
+def draw_batch(
+    oracle: Oracle, key: Array, params: PyTree, size: int, microbatch_size: int | None = None
+) -> Rows | Replayed:
+    """`size` gradients at `params`, each from a key of its own."""
+    keys = jax.random.split(key, size)
+    if microbatch_size is None or microbatch_size >= size:
+        return query(oracle, keys, params)
+    return Replayed(oracle, keys, params, microbatch_size)

@@ -1,0 +1,68 @@
+"""The interface between training and a way of following the gradient from the anchor."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._mean.list_decoding import MeanList
+from jax_oblivious._rows import PyTree
+from jax_oblivious._status import Status, has
+
+FORMAT_VERSION = 1  # of every state that users can store
+
+
+class Anchor(NamedTuple):
+    """What was learnt from the gradients at the starting point.
+
+    Attributes:
+        valid: which slots of the list hold a candidate.
+        mass: the fraction of the rows behind each candidate.
+        status: a `Status` code.
+        version: the format version.
+        shared: internal; what all candidates have in common.
+        tracks: internal; one entry per slot.
+    """
+
+    valid: Array
+    mass: Array
+    status: Array
+    version: Array
+    shared: Any
+    tracks: Any
+
+
+class Reading(NamedTuple):
+    """One batch's estimate of the gradient."""
+
+    gradient: PyTree
+    rows_used: Array
+    status: Array
+
+
+class Tracker(Protocol):
+    def anchor(self, key: Array, batch: Any, candidates: MeanList | None, size: int) -> Anchor:
+        """Prepare to follow `candidates`, or else the first `size` of the batch's own decoded list."""
+
+    def track(self, key: Array, shared: Any, track: Any, batch: Any) -> tuple[Reading, Any]:
+        """Estimate the gradient on one path, and update the path's track."""
+
+
+Decoder = Callable[..., MeanList]
+
+
+def new_anchor(candidates: MeanList, shared: Any, tracks: Any) -> Anchor:
+    version = jnp.int32(FORMAT_VERSION)
+    return Anchor(candidates.valid, candidates.mass, candidates.status, version, shared, tracks)
+
+
+def is_blank(status: Array) -> Array:
+    """Whether a reading with this status carries no gradient."""
+    return has(status, Status.NO_MATCH, Status.NO_USABLE_ROWS)
+
+
+def with_anchor_warning(status: Array, anchor_status: Array) -> Array:
+    """A doubt about alpha is only seen at the anchor, but holds for the whole run."""
+    inherit = (status == int(Status.OK)) & (anchor_status == int(Status.ALPHA_TOO_LARGE))
+    return jnp.where(inherit, anchor_status, status)

@@ -1,0 +1,176 @@
+"""Where a user's pytree becomes rows, and is checked."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef, keystr
+
+from jax_oblivious._kernels import passes
+from jax_oblivious._kernels.numerics import working_dtype
+
+PyTree = Any
+
+
+class Batch(Protocol):
+    """Rows that can be sketched and summed, whether or not they are all in memory."""
+
+    def sketch(self, seed: Array) -> Array:
+        """The rows, projected to a few columns."""
+
+    def weighted_sum(self, weights: Array) -> PyTree:
+        """One row: the sum of the rows times `weights`."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A checked sample: real arrays with the same length along axis 0."""
+
+    leaves: list[Array]
+    treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return len(self.leaves[0])
+
+    @property
+    def dtype(self) -> Any:
+        return working_dtype(*(leaf.dtype for leaf in self.leaves))
+
+    @property
+    def tree(self) -> PyTree:
+        return self.treedef.unflatten(self.leaves)
+
+    def sketch(self, seed: Array) -> Array:
+        return passes.sketch(self.leaves, seed, self.dtype)
+
+    def weighted_sum(self, weights: Array) -> PyTree:
+        return self.treedef.unflatten(passes.weighted_sum(self.leaves, weights))
+
+    def scalar(self, value: Any) -> Array | None:
+        """An optional number, in the working dtype."""
+        return None if value is None else jnp.asarray(value).astype(self.dtype)
+
+    def row_shape(self) -> PyTree:
+        """The shape and working dtype of one row."""
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], self.dtype), self.tree)
+
+    def matrix(self) -> Array:
+        """A rows x columns copy, for the estimators that need one."""
+        flat = [leaf.reshape(self.size, math.prod(leaf.shape[1:])) for leaf in self.leaves]
+        return jnp.concatenate([leaf.astype(self.dtype) for leaf in flat], axis=1)
+
+    def unflatten(self, vector: Array) -> PyTree:
+        """The pytree for a row of `matrix()`; leading axes are kept."""
+        shapes = [leaf.shape[1:] for leaf in self.leaves]
+        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        return self.treedef.unflatten(
+            part.reshape(vector.shape[:-1] + shape)
+            for part, shape in zip(parts, shapes, strict=True)
+        )
+
+
+def one_row(tree: PyTree, dtype: Any) -> Rows:
+    """A vector as a sample of one row, so that it can be sketched or flattened like the rest."""
+    leaves, treedef = jax.tree.flatten(tree)
+    return Rows([jnp.asarray(leaf).astype(dtype)[None] for leaf in leaves], treedef)
+
+
+def _is_plain_sequence(node: Any) -> bool:
+    """A list or tuple of numbers, or of such lists: a table, not a pytree of scalars."""
+    return type(node) in (list, tuple) and all(
+        isinstance(item, numbers.Number | np.generic) or (_is_plain_sequence(item) and item)
+        for item in node
+    )
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A real JAX array from an array, a plain list, or a pandas column or frame."""
+    if not isinstance(value, jax.Array):
+        try:
+            if hasattr(value, "to_numpy"):
+                value = value.to_numpy(na_value=np.nan) if _has_objects(value) else value.to_numpy()
+            if np.ma.isMaskedArray(value):
+                value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            value = np.asarray(value)
+            if value.dtype.kind in "OSUMm" and any(isinstance(x, str | bytes) for x in value.flat):
+                raise TypeError("it holds text")
+            if value.dtype.kind in "Oiu":  # JAX would wrap 64-bit integers round to 32 bits
+                value = value.astype(np.float64 if value.itemsize > 2 else np.float32)
+            with np.errstate(over="ignore"):
+                value = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Stack its real and imaginary parts on a last axis.")
+    return value
+
+
+def _has_objects(table: Any) -> bool:
+    """Whether pandas would hand over Python objects, as it does for nullable columns."""
+    return bool(table.to_numpy().dtype == object)
+
+
+def as_rows(name: str, samples: PyTree) -> Rows:
+    """Check that `samples` is an array or pytree with rows on axis 0."""
+    named, treedef = jax.tree_util.tree_flatten_with_path(
+        samples, is_leaf=lambda node: _is_plain_sequence(node) and len(node) > 0
+    )
+    leaves = [as_array(name + keystr(path), leaf) for path, leaf in named]
+    if not leaves:
+        raise ValueError(f"{name} has no rows: it holds no arrays.")
+    for (path, _), leaf in zip(named, leaves, strict=True):
+        if leaf.ndim == 0:
+            raise ValueError(
+                f"{name}{keystr(path)} is a scalar, but every leaf needs rows on axis 0. "
+                "Stack the rows into one array, with jnp.stack or jnp.asarray."
+            )
+        if len(leaf) != len(leaves[0]):
+            raise ValueError(
+                f"The leaves of {name} differ in their number of rows: {name}{keystr(path)} has "
+                f"{len(leaf)} and {name}{keystr(named[0][0])} has {len(leaves[0])}."
+            )
+    if len(leaves[0]) == 0:
+        raise ValueError(f"{name} has no rows.")
+    if not any(leaf.size for leaf in leaves):
+        raise ValueError(f"{name} has no columns: every leaf is empty.")
+    return Rows(leaves, treedef)
+
+
+def check_like(
+    name: str,
+    tree: PyTree,
+    model_name: str,
+    model: PyTree,
+    shape: Callable[[Any], tuple[int, ...]] = jnp.shape,
+    advice: str = "",
+) -> None:
+    """Raise unless `tree` has the structure of `model`, and `shape(leaf)` the model's shapes."""
+    found, wanted = jax.tree.structure(tree), jax.tree.structure(model)
+    if found != wanted:
+        raise ValueError(
+            f"The tree structure of {name} does not match {model_name}: {found} against {wanted}."
+        )
+    pairs = zip(jax.tree_util.tree_leaves_with_path(tree), jax.tree.leaves(model), strict=True)
+    for (path, leaf), model_leaf in pairs:
+        if shape(leaf) != jnp.shape(model_leaf):
+            raise ValueError(
+                f"The shape of {name}{keystr(path)}, {jnp.shape(leaf)}, does not match "
+                f"{model_name}{keystr(path)}, {jnp.shape(model_leaf)}. {advice}".strip()
+            )
+
+
+def as_two_samples(moved: PyTree, reference: PyTree) -> tuple[Rows, Rows]:
+    """Two checked samples whose rows have one shape and one working dtype."""
+    pair = as_rows("moved", moved), as_rows("reference", reference)
+    check_like("a row of moved", pair[0].row_shape(), "a row of reference", pair[1].row_shape())
+    if pair[0].dtype == pair[1].dtype:
+        return pair
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float64), pair)

@@ -1,0 +1,1 @@
+"""Estimators of the shift between two contaminated samples."""

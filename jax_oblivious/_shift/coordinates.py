@@ -1,0 +1,33 @@
+"""What the two coordinate-wise estimators share: rotated columns and the rough shift."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._kernels.cloud import row_sizes
+from jax_oblivious._kernels.rotations import FastRotation, HaarRotation
+
+Rotation = HaarRotation | FastRotation
+
+
+def rotated_columns(rotation: Rotation, matrix: Array, unit: Array) -> Array:
+    """`(coordinates, rows)` in `unit`s. A broken row is infinite in every coordinate."""
+    usable = (row_sizes(matrix) / 1e14 < unit)[:, None]
+    return jnp.where(usable, rotation.apply(jnp.where(usable, matrix, 0) / unit), jnp.inf).T
+
+
+def usable_rows(columns: Array) -> Array:
+    return jnp.isfinite(columns[0]).sum(dtype=columns.dtype)
+
+
+def as_missing(columns: Array) -> Array:
+    """Broken entries as NaN, which the pairwise median leaves out."""
+    return jnp.where(jnp.isfinite(columns), columns, jnp.nan)
+
+
+def coordinate_sigma(sigma: Array, dim: int) -> Array:
+    """A bound on one rotated coordinate's noise. The worst of `dim` exceeds the mean by a log."""
+    return sigma * math.sqrt(min(1, (1 + math.log(dim)) / dim))
+
+

@@ -1,0 +1,104 @@
+"""The joint shift estimator: sketch, match the clouds, choose a window, one weighted pass."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jax_oblivious._checks import FEW_ROWS
+from jax_oblivious._kernels import hashing, windows
+from jax_oblivious._kernels.cloud import Cloud, Survey, as_cloud, find_unit, stack, survey, thin
+from jax_oblivious._kernels.numerics import matmul, rounding, squared_norm, take
+from jax_oblivious._kernels.selection import kth_smallest
+from jax_oblivious._rows import Rows
+from jax_oblivious._shift import matching, risk
+from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
+from jax_oblivious._status import Status, first_of
+
+_TAPER = 1.5  # a softer edge has a steadier flux; a harder one fits narrower gaps
+_RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
+_ROUNDS = 4
+
+
+class _Fit(NamedTuple):
+    shift: Array  # in the sketch
+    weights: Array  # (2, rows)
+    counts: Array  # (2,)
+    risk: Array
+    squared_radius: Array
+
+
+def _tightest(reference: Cloud, layout: Survey) -> tuple[Array, Array]:
+    """The centre and squared radius of the smallest ball on a clump that holds enough rows."""
+    centres = layout.clumps.centres
+    reach = kth_smallest(
+        reference.distances(centres), layout.support * reference.present - 0.5, exact=False
+    )
+    reach = jnp.where(layout.clumps.masses > 0, reach + rounding(centres), jnp.inf)
+    return centres[reach.argmin()], reach.min()
+
+
+def _refine(clouds: Cloud, centre: Array, first: Array, shift: Array, sigma: Array | None) -> _Fit:
+    """Improve a rough shift until the two samples' means agree in the best windows."""
+
+    def improve(_: int, fit: _Fit) -> _Fit:
+        centres = jnp.stack([centre + fit.shift, centre])
+        centred = jax.vmap(windows.centre_on)(clouds, centres)
+        resolution = rounding(centres).max()
+        radii = windows.ladder(centred.norms, first + resolution, _RUNGS, _GROWTH)
+        found = jax.vmap(lambda cloud: windows.measure(cloud, radii, _TAPER))(centred)
+        corrections, risks = risk.assess(centred, found, radii, sigma)
+        shares = risk.blend(risks + resolution)
+        return _Fit(
+            fit.shift + matmul(shares, corrections),
+            matmul(shares, found.weights),
+            matmul(found.counts, shares),
+            risks.min() + resolution,
+            radii[shares.argmax()],
+        )
+
+    zeros = jnp.zeros_like(clouds.points[..., 0])
+    return lax.fori_loop(0, _ROUNDS, improve, _Fit(shift, zeros, zeros[:, 0], first, first))
+
+
+@functools.partial(jax.jit, static_argnames="alpha")
+def joint_shift(
+    key: Array, moved: Rows, reference: Rows, alpha: float, sigma: Array | None
+) -> ShiftEstimate:
+    seed = hashing.seed_of(key)
+    sketches = [rows.sketch(seed) for rows in (moved, reference)]
+    unit = find_unit(*sketches, alpha=alpha)
+    sigma = None if sigma is None else sigma / unit
+    clouds = [as_cloud(sketch, unit) for sketch in sketches]
+
+    few = stack(*(thin(seed, cloud, alpha) for cloud in clouds))
+    layouts = jax.vmap(lambda c: survey(seed, c, alpha, sigma, matching.clump_slots(alpha)))(few)
+    clumps = take(layouts.clumps, 0), take(layouts.clumps, 1)
+    matches = matching.match(*clumps)
+    centre, first = _tightest(take(few, 1), take(layouts, 1))
+    fit = _refine(stack(*clouds), centre, first, matches.shifts[matches.costs.argmin()], sigma)
+
+    rivals = matching.close_rivals(matches, *clumps, *few.present)
+    doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
+    ambiguous = doubt > (2 * _TAPER) ** 2 * fit.squared_radius
+    empty = jnp.minimum(*(cloud.count() for cloud in clouds)) < 2
+    failed = empty | ~jnp.isfinite(fit.risk)
+    weights = jnp.where(failed, 0, fit.weights)
+    error = ERROR_BAR * jnp.sqrt(fit.risk) + jnp.where(ambiguous, jnp.sqrt(doubt), 0)
+    return ShiftEstimate(
+        optax.tree.sub(
+            moved.weighted_sum(weights[0, : moved.size]),
+            reference.weighted_sum(weights[1, : reference.size]),
+        ),
+        jnp.where(failed, jnp.inf, error * unit),
+        first_of(
+            (empty, Status.NO_USABLE_ROWS),
+            (failed, Status.NO_MATCH),
+            (ambiguous, Status.AMBIGUOUS),
+            (layouts.overstated.any(), Status.ALPHA_TOO_LARGE),
+            (fit.counts.min() < FEW_ROWS, Status.FEW_ROWS),
+        ),
+    )

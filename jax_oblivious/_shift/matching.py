@@ -1,0 +1,71 @@
+"""The rough shift: the translation that lays one cloud's clumps best over the other's.
+
+A translation `t` costs the mean of `log |x - y - t|^2` over pairs of clumps. The negative
+logarithm is a mixture of Gaussian kernels of every width, so the true shift has the least cost,
+as an autocorrelation peaks at zero, and no scale has to be chosen.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._kernels.cloud import Clumps
+from jax_oblivious._kernels.numerics import matmul, normalized, rounding, squared_distances
+
+_MOST_CLUMPS = 64  # matching costs the cube of this
+
+
+class Matches(NamedTuple):
+    shifts: Array  # (guesses, columns)
+    moved_costs: Array  # (guesses, clumps): each moved clump's mean cost against the reference
+    reference_costs: Array
+    costs: Array
+
+
+def clump_slots(alpha: float) -> int:
+    """Enough clumps to cover a whole cloud, up to a limit."""
+    return min(math.floor(2 / alpha + 1e-9), _MOST_CLUMPS)
+
+
+def match(moved: Clumps, reference: Clumps) -> Matches:
+    """Send either cloud's tightest clump to each clump of the other, and polish each guess."""
+    gaps = (moved.centres[:, None] - reference.centres[None]).reshape(-1, moved.centres.shape[1])
+    blur = (moved.spreads[:, None] + reference.spreads[None]).ravel() + rounding(gaps)
+    moved_masses, reference_masses = normalized(moved.masses), normalized(reference.masses)
+    pair_masses = jnp.outer(moved_masses, reference_masses).ravel()
+
+    def polish(_: int, shifts: Array) -> Array:
+        spans = squared_distances(shifts, gaps) + blur[None]
+        return matmul(normalized(pair_masses[None] * (spans.min(1, keepdims=True) / spans)), gaps)
+
+    guesses = jnp.concatenate(
+        [moved.centres - reference.centres[:1], moved.centres[:1] - reference.centres]
+    )
+    shifts = lax.fori_loop(0, 3, polish, guesses)
+    logs = jnp.log(squared_distances(shifts, gaps) + blur[None])
+    logs = logs.reshape(len(shifts), len(moved_masses), len(reference_masses))
+    moved_costs = matmul(logs, reference_masses)
+    real = jnp.concatenate([moved.masses, reference.masses]) > 0
+    costs = jnp.where(real, matmul(moved_costs, moved_masses), jnp.inf)
+    return Matches(shifts, moved_costs, matmul(moved_masses, logs), costs)
+
+
+def close_rivals(
+    matches: Matches, moved: Clumps, reference: Clumps, moved_rows: Array, reference_rows: Array
+) -> Array:
+    """Which guesses lose to the best by less than two standard errors of the clumps' masses."""
+    best = matches.costs.argmin()
+
+    def variance(costs: Array, masses: Array, rows: Array) -> Array:
+        excess, shares = costs - costs[best][None], normalized(masses)
+        centred = excess - matmul(excess, shares)[:, None]
+        return matmul(centred**2, shares) / jnp.maximum(masses.sum() * rows, 1)
+
+    noise = variance(matches.moved_costs, moved.masses, moved_rows)
+    noise += variance(matches.reference_costs, reference.masses, reference_rows)
+    # With one clump a side the masses have no error, yet a spread's logarithm still has.
+    floor = 0.5 * (normalized(moved.masses) ** 2).sum() / jnp.sqrt(moved_rows.clip(1))
+    lead = jnp.where(jnp.isfinite(matches.costs), matches.costs, 1e30) - matches.costs[best].clip(max=1e30)
+    return lead < 2 * jnp.sqrt(noise) + floor

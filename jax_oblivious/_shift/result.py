@@ -1,0 +1,23 @@
+"""What every shift estimator returns."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jax_oblivious._rows import PyTree
+
+ERROR_BAR = 2.5  # root risks; 1.65 would cover 90% of a normal error of known variance
+
+
+class ShiftEstimate(NamedTuple):
+    """How far one sample has moved from another.
+
+    Attributes:
+        shift: the estimate, shaped like one row.
+        error: a bound on its Euclidean error that holds in at least nine trials out of ten.
+        status: a `Status` code.
+    """
+
+    shift: PyTree
+    error: Array
+    status: Array

@@ -1,0 +1,75 @@
+"""How wrong each window's estimate of the shift is likely to be.
+
+A narrow window has little variance but cuts into the observation noise, whose law differs
+between the samples. So each window is checked against the wider ones, as in Lepski's method:
+disagreement beyond their sampling error is the narrower window's bias.
+
+The constants were fitted once, to the shift benchmark and eight other laws in 1 and 32
+dimensions. The error changes by a few percent when any one of them is doubled.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._kernels.numerics import matmul, ratio, squared_norm, take
+from jax_oblivious._kernels.windows import Centred, Windows
+
+_THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias...
+_THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
+_WITNESS_BIAS = 0.17  # a wider window's own bias is allowed this much of flux x radius
+_NEIGHBOUR_VARIANCE = 2.0  # any disagreement with a window this nearly as good counts
+_NEIGHBOUR_WEIGHT = 1.5
+_MOST_FLUX = 0.9
+
+
+def _difference_variances(cloud: Centred, found: Windows, gains: Array) -> Array:
+    """The variance of the difference of every two windows' means, each times its gain."""
+    influence = found.weights * gains[:, None]
+    norms = jnp.where(jnp.isfinite(cloud.norms), cloud.norms, 0)
+    cross = matmul(influence * matmul(found.means, cloud.points.T), influence.T)
+    gram = matmul(influence * norms[None], influence.T) - cross - cross.T
+    gram += matmul(influence, influence.T) * matmul(found.means, found.means.T)
+    own = jnp.diagonal(gram)
+    return jnp.maximum(own[:, None] + own[None] - 2 * gram, 0)
+
+
+def assess(
+    clouds: Centred, found: Windows, squared_radii: Array, sigma: Array | None
+) -> tuple[Array, Array]:
+    """Each window's correction to the shift, and the expected squared error of the result.
+
+    `clouds` and `found` have the moved sample and the reference on their first axis.
+    """
+    moved, reference = take(found, 0), take(found, 1)
+    flux = found.fluxes.mean(axis=0).clip(max=_MOST_FLUX)
+    gains = 1 / (1 - flux)
+    gap = moved.means - reference.means
+    leaked = jnp.sum(gap * moved.leaks, axis=1) * (gains - 1)
+    corrections = gap + leaked[:, None] * moved.leaks  # one Newton step
+    variances = found.variances.sum(axis=0) * gains**2
+
+    # Entry (j, l) compares window j with the wider window l.
+    wider = jnp.triu(jnp.ones((len(flux), len(flux)), bool), 1)
+    disagreement = squared_norm(corrections[:, None] - corrections[None])
+    chance = jax.vmap(_difference_variances, (0, 0, None))(clouds, found, gains).sum(axis=0)
+    log_variances = jnp.log(variances + 1e-30)
+    price = jnp.maximum(log_variances[None] - log_variances[:, None], 0)
+    allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
+    allowed += ((_WITNESS_BIAS * flux * gains) ** 2 * squared_radii)[None]
+    bias = jnp.where(wider & (disagreement > allowed), disagreement, 0).max(axis=1)
+    if sigma is not None:
+        bias = jnp.minimum(bias, (2 * sigma) ** 2)
+    neighbours = wider & (price < jnp.log(_NEIGHBOUR_VARIANCE))
+    bias += _NEIGHBOUR_WEIGHT * jnp.where(neighbours, disagreement - chance, 0).max(axis=1)
+    # A bias too small to detect is still likely where the edge carries mass.
+    bias += jnp.minimum(flux**2 * found.spreads.sum(axis=0), variances)
+    return corrections, jnp.where(found.counts.min(axis=0) > 1.5, variances + bias, jnp.inf)
+
+
+def blend(risks: Array) -> Array:
+    """Shares that favour the windows of least risk. Blending is steadier than choosing."""
+    known = jnp.isfinite(risks)
+    merit = jnp.where(known, risks.min().clip(max=1e35) / jnp.where(known, risks, 1), 0) ** 3
+    merit = jnp.where(merit > 1e-3, merit, 0)
+    return ratio(merit, merit.sum())

@@ -1,0 +1,112 @@
+"""What can go wrong at run time, and what to do about it."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The meaning of the integers in every `.status` array. The values are stable.
+
+    >>> jo.Status(0).name, jo.Status(0).message
+    ('OK', 'Nothing is wrong.')
+    """
+
+    OK = 0
+    FEW_ROWS = 1
+    AMBIGUOUS = 2
+    ALPHA_TOO_LARGE = 3
+    NOISE_CHANGED = 4
+    NO_WINDOW = 5
+    NO_MATCH = 6
+    NO_USABLE_ROWS = 7
+    DIVERGED = 8
+    UNUSED = 9
+    DROPPED = 10
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Nothing is wrong.",
+    Status.FEW_ROWS: "Too few rows support the estimate to trust it. Use more rows.",
+    Status.AMBIGUOUS: (
+        "Two different shifts match the samples about equally well. Use more rows, "
+        "and check that both samples have the same kind of corruption."
+    ),
+    Status.ALPHA_TOO_LARGE: (
+        "Fewer than alpha of the rows lie together. Lower alpha; or, if the clean rows "
+        "really are that scattered, pass their sigma."
+    ),
+    Status.NOISE_CHANGED: (
+        "The rows are not distributed as they were at the anchor, so the estimate may be "
+        "biased. If this lasts, anchor again at the current parameters."
+    ),
+    Status.NO_WINDOW: (
+        "No window had a light enough edge, so the best one was used. "
+        "Use more rows, a larger eta or a wider range of k."
+    ),
+    Status.NO_MATCH: (
+        "The rows match nothing seen at the anchor, so the update is zero. "
+        "If this lasts, anchor again at the current parameters."
+    ),
+    Status.NO_USABLE_ROWS: (
+        "Almost every row is absent, NaN, infinite or huge, so the result is zero. "
+        "Check the source of the rows."
+    ),
+    Status.DIVERGED: (
+        "This path blew up and was stopped, as wrong candidates may. "
+        "If every path does, lower the learning rate."
+    ),
+    Status.UNUSED: "This slot of the list holds no candidate. Use a slot that is valid.",
+    Status.DROPPED: "This path was dropped for its trusted loss. Use a path that is valid.",
+}
+
+
+class StatusError(RuntimeError):
+    """Raised by `check`; the cause is in `.status`."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return f"{self.status.name}: {self.status.message}"
+
+
+def check(result: Any) -> None:
+    """Raise `StatusError` unless every status of `result` is `OK`.
+
+    `result` is anything with a `.status`, or a status array. Along the last axis, which in a
+    solution is the list, paths that have stopped are passed over while another is running. This
+    reads values on the host, so call it outside `jit`.
+
+    >>> jo.check(jo.robust_mean(jax.random.key(0), jnp.full(20, jnp.nan), alpha=0.8))
+    Traceback (most recent call last):
+    jax_oblivious._status.StatusError: NO_USABLE_ROWS: ...
+    """
+    codes = np.atleast_1d(getattr(result, "status", result))
+    stopped = np.isin(codes, [Status.DIVERGED, Status.UNUSED, Status.DROPPED])
+    faults = codes[(codes != Status.OK) & (~stopped | stopped.all(axis=-1, keepdims=True))]
+    if faults.size:
+        causes = faults[faults <= Status.DIVERGED]
+        raise StatusError(Status(int((causes if causes.size else faults).max())))
+
+
+def first_of(*cases: tuple[Array | bool, Status | Array]) -> Array:
+    """The status of the first case whose condition holds, or `OK`."""
+    status = jnp.int32(Status.OK)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.int32(code), status)
+    return status
+
+
+def has(status: Array, *codes: Status) -> Array:
+    """Whether `status` is one of `codes`."""
+    return jnp.isin(status, jnp.array([int(code) for code in codes], jnp.int32))
