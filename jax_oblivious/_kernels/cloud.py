@@ -35,13 +35,11 @@ class Cloud(NamedTuple):
     points: Array  # (rows, columns), in units; zero where not usable
     usable: Array  # present, finite and not huge
     present: Array  # how many rows were given, usable or not
+    count: Array  # how many are usable
 
     def distances(self, centres: Array) -> Array:
         """Squared distances from each centre to each row; infinite to rows that are not usable."""
         return jnp.where(self.usable[None], squared_distances(centres, self.points), jnp.inf)
-
-    def count(self) -> Array:
-        return self.usable.sum(dtype=self.points.dtype)
 
 
 class Clumps(NamedTuple):
@@ -78,11 +76,12 @@ def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> A
 
 def as_cloud(sketch: Array, unit: Array, present: Array | None = None) -> Cloud:
     """Measure the sketch in `unit`s and set aside the rows that are plainly broken."""
-    if present is None:
-        present = jnp.ones(len(sketch), bool)
-    usable = present & (row_sizes(sketch) / _FARTHEST < unit)
+    usable = row_sizes(sketch) / _FARTHEST < unit
+    if present is not None:
+        usable &= present
+    given = jnp.full((), len(sketch), sketch.dtype) if present is None else present.sum(dtype=sketch.dtype)
     points = jnp.where(usable[:, None], sketch, 0) / unit
-    return Cloud(points, usable, present.sum(dtype=sketch.dtype))
+    return Cloud(points, usable, given, usable.sum(dtype=sketch.dtype))
 
 
 def stack(*clouds: Cloud) -> Cloud:
@@ -93,6 +92,7 @@ def stack(*clouds: Cloud) -> Cloud:
             jnp.pad(cloud.points, ((0, rows - len(cloud.points)), (0, 0))),
             jnp.pad(cloud.usable, (0, rows - len(cloud.points))),
             cloud.present,
+            cloud.count,
         )
         for cloud in clouds
     )
@@ -107,13 +107,21 @@ def thin(seed: Array, cloud: Cloud, alpha: float, at_least: int = 2048) -> Cloud
     edges = np.arange(size + 1) * rows // size
     jitter = uniform(seed, (size,)) * np.diff(edges).astype(np.float32)
     chosen = edges[:-1].astype(np.int32) + jitter.astype(jnp.int32)
-    return Cloud(cloud.points[chosen], cloud.usable[chosen], cloud.present * (size / rows))
+    usable = cloud.usable[chosen]
+    count = usable.sum(dtype=cloud.count.dtype)
+    return Cloud(cloud.points[chosen], usable, cloud.present * (size / rows), count)
 
 
 def fewest_clean(alpha: float, rows: Array) -> Array:
     """A count that the clean rows fall below only by three standard deviations of bad luck."""
     expected = alpha * rows
     return jnp.floor(jnp.maximum(expected - 3 * jnp.sqrt(expected * (1 - alpha)), expected / 2))
+
+
+def probe(seed: Array, cloud: Cloud, alpha: float) -> Array:
+    """Enough random usable rows that some of them are clean."""
+    count = min(len(cloud.points), math.ceil(_PROBES / alpha))
+    return cloud.points[spread_indices(seed, cloud.usable, count)]
 
 
 def _support(distances: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> tuple[Array, Array]:
@@ -123,7 +131,7 @@ def _support(distances: Array, cloud: Cloud, alpha: float, sigma: Array | None) 
     before it has its share of the rows.
     """
     promised = fewest_clean(alpha, cloud.present)
-    needed = jnp.minimum(promised, cloud.count()).clip(1)
+    needed = jnp.minimum(promised, cloud.count).clip(1)
     densest = kth_smallest(distances, jnp.minimum(needed, 8 + needed / 16), exact=False).argmin()
     outward = sort(distances[densest])
     inside = jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
@@ -139,7 +147,7 @@ def _support(distances: Array, cloud: Cloud, alpha: float, sigma: Array | None) 
         tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
         overstated = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
     support = jnp.where(overstated & ends.any(), inside[ends.argmax()], needed)
-    return support, overstated | (cloud.count() < promised)
+    return support, overstated | (cloud.count < promised)
 
 
 def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
@@ -161,12 +169,11 @@ def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: 
     rows are, some clump is among them. A large cluster may become several clumps.
     """
     cloud = thin(branch(seed, 0), cloud, alpha)
-    dtype, rows = cloud.points.dtype, len(cloud.points)
-    probes = cloud.points[spread_indices(branch(seed, 1), cloud.usable, min(rows, math.ceil(_PROBES / alpha)))]
+    dtype, probes = cloud.points.dtype, probe(branch(seed, 1), cloud, alpha)
     distances = cloud.distances(probes)
     support, overstated = _support(distances, cloud, alpha, sigma)
 
-    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.count())
+    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.count)
     radii = kth_smallest(distances, size, exact=False) + rounding(probes)
     balls = (distances <= _CLUMP_REACH**2 * radii[:, None]) & cloud.usable[None]
     members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(0.75 * size, 1), slots)

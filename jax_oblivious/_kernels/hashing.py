@@ -12,7 +12,8 @@ from jax import Array, lax
 
 
 def seed_of(key: Array) -> Array:
-    return jax.random.bits(key, (), jnp.uint32)
+    high, low = jax.random.key_data(key)
+    return branch(branch(high, 0) ^ low, 1)
 
 
 def _mix(x: Array) -> Array:

@@ -63,4 +63,4 @@ def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
     edges = edges.astype(jnp.int32)
     widths = jnp.diff(edges).astype(jnp.float32)
     jitter = (hashing.uniform(seed, (count,)) * widths).astype(jnp.int32)
-    return jnp.minimum(jnp.searchsorted(ranks, edges[:-1] + jitter + 1), len(allowed) - 1)
+    return (ranks[None] > (edges[:-1] + jitter)[:, None]).argmax(axis=1)

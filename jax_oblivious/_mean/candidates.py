@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels.cloud import Cloud, Clumps, survey, thin
+from jax_oblivious._checks import FEW_ROWS
+from jax_oblivious._kernels.cloud import Cloud, survey, thin
 from jax_oblivious._kernels.numerics import (
     matmul,
     normalized,
@@ -23,8 +24,9 @@ from jax_oblivious._kernels.numerics import (
 )
 from jax_oblivious._kernels.selection import kth_smallest, sort
 from jax_oblivious._kernels.windows import WIDEST, centre_on
+from jax_oblivious._status import Status, first_of
 
-_LEAST_GAP = 0.15  # in log distance; less is seen in the tail of any smooth law
+_LEAST_GAP = 0.09  # in log distance; less is seen in the tail of any smooth law
 _CLEAR_GAP = 2.0  # beyond this a gap is no better for being wider, and nearer ones go first
 _CORE_REACH = 4.0  # a core is cut from the ball this many times wider than it must be
 _MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean one
@@ -51,8 +53,13 @@ class Region(NamedTuple):
 class Shortlist(NamedTuple):
     regions: Region  # best guess first
     valid: Array
-    overstated: Array
-    clumps: Clumps
+    status: Array
+    empty: Array  # whether the whole list has no candidate
+
+    def entries(self, slots: Array) -> "Shortlist":
+        """The list at these indices; those past its end are not valid."""
+        valid = self.valid[slots] & (slots >= 0) & (slots < len(self.valid))
+        return self._replace(regions=take(self.regions, slots), valid=valid)
 
 
 def default_list_size(alpha: float) -> int:
@@ -70,7 +77,7 @@ def _gaps(outward: Array, least: Array) -> tuple[Array, Array]:
     logs = 0.5 * jnp.log(outward.clip(max=WIDEST))
     following = logs[jnp.minimum(inside, usable - 1)]
     beyond = logs[jnp.minimum(inside + inside // 32 + 2, usable - 1)]  # past a few stragglers
-    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), (following + beyond) / 2 - logs, 0)
+    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * following + 0.8 * beyond - logs, 0)
     clarity = jnp.where(gap > _LEAST_GAP, jnp.minimum(gap, _CLEAR_GAP + 0.01 * gap.clip(max=5)), 0)
     clarity *= 1 - 0.2 * inside.astype(gap.dtype) / len(outward)
     first = clarity.argmax()
@@ -169,4 +176,9 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
     looseness *= jnp.where(is_core, 4, 1 + 3 * (1 - clarity).clip(0))
     order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
-    return Shortlist(take(regions, chosen[order]), valid[order], overstated, clumps)
+    status = first_of(
+        (cloud.count < 2, Status.NO_USABLE_ROWS),
+        (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
+        (jnp.minimum(alpha * cloud.present, cloud.count) < FEW_ROWS, Status.FEW_ROWS),
+    )
+    return Shortlist(take(regions, chosen[order]), valid[order], status, ~valid[0])

@@ -95,7 +95,7 @@ def filtered_mean(
     history, variances = _filter(hashing.branch(seed, 2), points, near, per_round)
     affordable = near.sum() - history.sum(axis=1) <= budget
     stable = variances <= _STABLE * jnp.where(affordable, variances, jnp.inf).min() + 1e-12
-    empty = cloud.count() < 2
+    empty = cloud.count < 2
     kept = jnp.where(empty, 0, history[stable.argmax()])
     status = first_of(
         (empty, Status.NO_USABLE_ROWS),

@@ -43,23 +43,6 @@ def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
     return lax.map(lambda pair: lax.cond(pair[1], function, zeros, pair[0]), (items, valid))
 
 
-def average_regions(found: Shortlist, batch: Batch, cloud: Cloud, alpha: float, slots: Array) -> MeanList:
-    """The entries `slots` of the list, at full width."""
-    valid = found.valid[slots] & (slots >= 0) & (slots < len(found.valid))
-
-    def average(region: Region) -> tuple[PyTree, Array]:
-        members = region.members(cloud)
-        return batch.weighted_sum(normalized(members)), members.sum()
-
-    means, counts = map_valid(average, take(found.regions, slots), valid)
-    status = first_of(
-        (cloud.count() < 2, Status.NO_USABLE_ROWS),
-        (found.overstated | ~found.valid.any(), Status.ALPHA_TOO_LARGE),
-        (jnp.minimum(alpha * cloud.present, cloud.count()) < _checks.FEW_ROWS, Status.FEW_ROWS),
-    )
-    return MeanList(means, valid, ratio(counts, cloud.present), status)
-
-
 @functools.partial(jax.jit, static_argnames=("alpha", "size"))
 def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size: int) -> MeanList:
     seed = hashing.seed_of(key)
@@ -67,7 +50,14 @@ def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size
     unit = find_unit(sketch, alpha=alpha)
     sigma = None if sigma is None else sigma / unit
     cloud = as_cloud(sketch, unit)
-    return average_regions(shortlist(seed, cloud, alpha, sigma), rows, cloud, alpha, jnp.arange(size))
+    found = shortlist(seed, cloud, alpha, sigma).entries(jnp.arange(size))
+
+    def average(region: Region) -> tuple[PyTree, Array]:
+        members = region.members(cloud)
+        return rows.weighted_sum(normalized(members)), members.sum()
+
+    means, counts = map_valid(average, found.regions, found.valid)
+    return MeanList(means, found.valid, ratio(counts, cloud.present), found.status)
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:

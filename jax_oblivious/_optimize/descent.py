@@ -1,7 +1,7 @@
 """The paper's NoisyGradDesc, as an `init` and a `step`."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax_oblivious._optimize.joint_tracker import JointTracker
 from jax_oblivious._optimize.paths import DescentState, map_live
 from jax_oblivious._optimize.queries import Oracle, check_params, draw_batch
 from jax_oblivious._optimize.tracking import Decoder, Tracker, is_blank, with_anchor_warning
-from jax_oblivious._rows import PyTree, as_rows, check_like
+from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, first_of
@@ -160,12 +160,12 @@ def descent(
 
     @jax.jit
     def start(key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
-        batch_key, decode_key, anchor_key, key = jax.random.split(key, 4)
         affordable = _ANCHOR_ENTRIES // (batch_size * sum(x.size for x in jax.tree.leaves(params)))
         rows = anchor_batch_size or batch_size * min(_ANCHOR_BATCHES, max(affordable, 1))
-        batch: Any = draw_batch(oracle, batch_key, params, rows, microbatch_size)
+        batch, (anchor_key, key) = draw_batch(oracle, key, params, rows, microbatch_size)
         if candidates is None and decoder is not None:
-            candidates = as_candidates(decoder(decode_key, batch.tree, alpha=alpha, sigma=sigma), params)
+            decode_key, anchor_key = jax.random.split(anchor_key)
+            candidates = as_candidates(decoder(decode_key, cast(Rows, batch).tree, alpha=alpha, sigma=sigma), params)
         anchor = tracker.anchor(anchor_key, batch, candidates, size)
         slots = len(anchor.valid)
         copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), (params, optimizer.init(params)))
@@ -184,8 +184,7 @@ def descent(
         return start(_checks.check_key(key), params, candidates)
 
     def advance(path: _Path, state: DescentState) -> _Path:
-        key, batch_key, track_key = jax.random.split(_checks.wrap_key(path.key), 3)
-        batch = draw_batch(oracle, batch_key, path.params, batch_size, microbatch_size)
+        batch, (track_key, key) = draw_batch(oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size)
         reading, track = tracker.track(track_key, state.anchor.shared, path.track, batch)
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
         updates, opt_state = optimizer.update(gradient, path.opt_state, path.params)

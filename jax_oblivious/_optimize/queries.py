@@ -70,9 +70,9 @@ class Replayed:
 
 def draw_batch(
     oracle: Oracle, key: Array, params: PyTree, size: int, microbatch_size: int | None = None
-) -> Rows | Replayed:
-    """`size` gradients at `params`, each from a key of its own."""
-    keys = jax.random.split(key, size)
+) -> tuple[Rows | Replayed, Array]:
+    """`size` gradients at `params`, each from a key of its own, and two unused keys."""
+    keys = jax.random.split(key, size + 2)
     if microbatch_size is None or microbatch_size >= size:
-        return query(oracle, keys, params)
-    return Replayed(oracle, keys, params, microbatch_size)
+        return query(oracle, keys[2:], params), keys[:2]
+    return Replayed(oracle, keys[2:], params, microbatch_size), keys[:2]

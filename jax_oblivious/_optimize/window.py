@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._kernels import windows
-from jax_oblivious._kernels.cloud import Cloud, fewest_clean
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm
+from jax_oblivious._kernels.cloud import Cloud, fewest_clean, probe
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, select, squared_norm
 
 # Radii are in root-mean-square distances of the clean rows at the anchor. They are generous
 # because late in training a few hard examples carry the signal: on the digits network those
 # grow to several times the size of any gradient at the anchor.
 _ISOLATED_REACH = 12.0
-_OVERLAP_REACHES = (4.0, 5.0, 6.0, 7.5, 9.0)
+_OVERLAP_REACH = 6.0
 _ISOLATED_TAPER, _OVERLAP_TAPER = 1.1, 1.5
 _GAP = 1.1  # a cluster has ended when the next 2% of rows are this much farther out
+_MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
+_SETTLED = 0.7  # a surprise below this needs no search
 _GROWTH = 4.0  # if the clean rows spread out, the radius stays this far ahead of them
 
 
@@ -32,7 +34,6 @@ class Signature(NamedTuple):
 class Window(NamedTuple):
     """All lengths are in the sketch's units, and squared unless they are positions."""
 
-    home: Array  # the candidate
     centre: Array  # the latest estimate of the gradient
     lean: Array  # what the contamination inside adds to the window's mean
     first_radius: Array
@@ -49,6 +50,7 @@ class Sighting(NamedTuple):
     weights: Array
     count: Array
     spread: Array
+    found: Array  # whether it holds a fair part of the rows that it should
     surprise: Array  # above 1, the batch does not have the anchor's signature
 
 
@@ -56,25 +58,27 @@ def blank(columns: int, dtype: Any) -> Window:
     """Zeros in the shape of a window."""
     zeros = functools.partial(jnp.zeros, dtype=dtype)
     signature = Signature(zeros(3 + columns), zeros(4), zeros(()))
-    return Window(zeros(columns), zeros(columns), zeros(columns), zeros(()), zeros(()), zeros(()), zeros(()), signature)
+    return Window(zeros(columns), zeros(columns), zeros(()), zeros(()), zeros(()), zeros(()), signature)
 
 
 def _weigh(window: Window, norms: Array) -> Array:
     return windows.soft_weights(norms, window.radius[None], window.taper)[0]
 
 
-def _signature(cloud: Cloud, seen: windows.Centred, raw: Array, radius: Array) -> Signature:
+def _signature(cloud: Cloud, seen: windows.Centred, raw: Array, radius: Array) -> tuple[Signature, Array]:
+    """The signature of a batch around a window, and the spread of the rows inside."""
     outside = jnp.where(cloud.usable, 1 - raw, 0)
-    norms = jnp.where(cloud.usable, seen.norms, 0) + radius
-    logs = outside * 0.5 * (jnp.log(norms) - jnp.log(radius))
-    broken = ratio(cloud.present - cloud.count(), cloud.present)
-    sums = jnp.stack([raw, logs, raw**2, logs**2, outside**2]).sum(axis=1)
-    inside, far, *squares = ratio(sums, cloud.present)
-    direction = ratio(matmul(outside * lax.rsqrt(norms), seen.points), cloud.present)
+    norms = jnp.where(cloud.usable, seen.norms, 0)
+    logs = outside * 0.5 * (jnp.log(norms + radius) - jnp.log(radius))
+    features = jnp.stack([raw, logs, raw**2, logs**2, outside**2, raw * norms])
+    shares = jnp.full_like(raw, 1) / cloud.present.clip(1)
+    inside, far, *squares, spread = matmul(features, shares)
+    direction = matmul(shares * outside * lax.rsqrt(norms + radius), seen.points)
+    broken = 1 - cloud.count / cloud.present.clip(1)
     means = jnp.stack([inside, broken, far])
     second = jnp.stack([squares[0], broken, squares[1], squares[2]])
     variances = second - jnp.append(means**2, squared_norm(direction))
-    return Signature(jnp.append(means, direction), variances.clip(0), cloud.present)
+    return Signature(jnp.append(means, direction), variances.clip(0), cloud.present), ratio(spread, inside)
 
 
 def _surprise(seen: Signature, expected: Signature) -> Array:
@@ -121,40 +125,60 @@ def choose(cloud: Cloud, candidate: Array, alpha: float) -> tuple[Window, Array]
     against the anchor's.
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
-    least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.count()).clip(1)
+    least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.count).clip(1)
     isolated, radius, spread = _isolated(seen, least, floor)
 
-    reaches = jnp.array(_OVERLAP_REACHES, floor.dtype) ** 2
-    radii = (reaches * spread).clip(max=windows.WIDEST)
-    found = windows.measure(seen, radii, _OVERLAP_TAPER)
-    risks = found.variances / (1 - found.fluxes.clip(max=0.9)) ** 2 / jnp.sqrt(reaches)
-    radius = jnp.where(isolated, radius, radii[risks.argmin()]).clip(max=windows.WIDEST)
+    radius = jnp.where(isolated, radius, _OVERLAP_REACH**2 * spread).clip(max=windows.WIDEST)
     taper = jnp.where(isolated, _ISOLATED_TAPER, _OVERLAP_TAPER).astype(floor.dtype)
 
     raw = windows.soft_weights(seen.norms, radius[None], taper)[0]
     weights = jnp.where(isolated, 0, normalized(raw))
     growth = jnp.where(isolated, ratio(radius, 2 * spread).clip(max=_GROWTH**2), 0)
-    signature = _signature(cloud, seen, raw, radius)
+    signature, _ = _signature(cloud, seen, raw, radius)
     lean = matmul(weights, seen.points)
-    return Window(candidate, candidate, lean, radius, radius, growth, taper, signature), weights
+    return Window(candidate, lean, radius, radius, growth, taper, signature), weights
 
 
-def settle(window: Window, cloud: Cloud, start: Array) -> Sighting:
+def _settle(window: Window, cloud: Cloud, start: Array) -> Sighting:
     """Move the window from `start` until its mean leans as it did at the anchor."""
 
-    def move(_: int, centre: Array) -> Array:
-        seen = windows.centre_on(cloud, centre)
+    def move(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        seen = windows.centre_on(cloud, state[0])
         raw = _weigh(window, seen.norms)
-        step = matmul(normalized(raw), seen.points) - window.lean
-        return centre + jnp.where(raw.any(), step, 0)
+        count = matmul(raw, cloud.usable.astype(raw.dtype))
+        step = ratio(matmul(raw, seen.points), count) - window.lean
+        return state[0] + jnp.where(count > 0, step, 0), raw
 
-    centre = lax.fori_loop(0, 3, move, start)
-    seen = windows.centre_on(cloud, centre)
-    raw = _weigh(window, seen.norms)
-    weights = normalized(raw)
-    spread = matmul(weights, jnp.where(raw > 0, seen.norms, 0))
-    surprise = _surprise(_signature(cloud, seen, raw, window.first_radius), window.signature)
-    return Sighting(centre, weights, raw.sum(), spread, surprise)
+    centre, raw = lax.fori_loop(0, _MOVES, move, (start, jnp.zeros_like(cloud.points[:, 0])))
+    signature, spread = _signature(cloud, windows.centre_on(cloud, centre), raw, window.first_radius)
+    count = signature.means[0] * cloud.present
+    found = count >= jnp.maximum(window.signature.means[0] * cloud.present / 4, 0.5)
+    return Sighting(centre, ratio(raw, count), count, spread, found, _surprise(signature, window.signature))
+
+
+def locate(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
+    """Find the window's rows in a new batch.
+
+    It starts where it last was. Only if the rows do not lie around it as at the anchor does it
+    try random rows as well, and it moves to one only for a much better fit.
+    """
+    starts = jnp.concatenate([window.centre[None], probe(seed, cloud, alpha) - window.lean[None]])
+
+    def unsure(state: tuple[Array, Array, Sighting]) -> Array:
+        tried, bar, best = state
+        settled = (tried == 1) & ((best.found & (best.surprise < _SETTLED)) | (cloud.count < 1))
+        return (tried < len(starts)) & ~settled
+
+    def attempt(state: tuple[Array, Array, Sighting]) -> tuple[Array, Array, Sighting]:
+        tried, bar, best = state
+        new = _settle(window, cloud, starts[tried])
+        better = new.found & (new.surprise < bar)
+        bar = jnp.where(better, jnp.minimum(new.surprise / jnp.where(tried == 0, 2, 1).astype(bar.dtype), 1), bar)
+        return tried + 1, jnp.where(tried == 0, jnp.minimum(bar, 1), bar), select(better | (tried == 0), new, best)
+
+    zero = jnp.zeros_like(window.radius)
+    nothing = Sighting(window.centre, jnp.zeros_like(cloud.points[:, 0]), zero, zero, jnp.zeros((), bool), zero)
+    return lax.while_loop(unsure, attempt, (jnp.int32(0), zero + jnp.inf, nothing))[2]
 
 
 def advance(window: Window, sighting: Sighting) -> Window:

@@ -84,7 +84,7 @@ def joint_shift(
     rivals = matching.close_rivals(matches, *clumps, *few.present)
     doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
     ambiguous = doubt > (2 * _TAPER) ** 2 * fit.squared_radius
-    empty = jnp.minimum(*(cloud.count() for cloud in clouds)) < 2
+    empty = jnp.minimum(*(cloud.count for cloud in clouds)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)
     error = ERROR_BAR * jnp.sqrt(fit.risk) + jnp.where(ambiguous, jnp.sqrt(doubt), 0)
