@@ -1,0 +1,81 @@
+"""Pictures of a run and of a cloud of gradients. Drawing needs the `plots` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_oblivious import _checks
+from jax_oblivious._extras import require
+from jax_oblivious._optimize.aggregate import make_anchor
+from jax_oblivious._optimize.minimize import Solution
+from jax_oblivious._rows import PyTree, as_rows
+
+__all__ = ["cloud", "paths"]
+
+_VIEW = 0.8  # the view holds this share of the rows: the rest may be at any distance
+
+
+def _axes(ax: Any) -> Any:
+    return ax or require("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
+
+
+def paths(solution: Solution, *, ax: Any = None) -> Any:
+    """Draw each path's monitored scalar, or else its estimated gradient norm. Returns the axes.
+
+    A curve ends where its path diverged or was dropped.
+    """
+    ax, history = _axes(ax), solution.history
+    monitored = getattr(history.monitored, "ndim", 0) == 2
+    curves = np.asarray(history.monitored if monitored else history.gradient_norm)
+    for slot, (curve, rows) in enumerate(zip(curves, np.asarray(history.rows_used), strict=True)):
+        if rows.any():
+            style = "-" if solution.valid[slot] else ":"
+            steps = np.arange(1, len(curve) + 1)
+            ax.plot(steps, np.where(rows > 0, curve, np.nan), style, label=f"path {slot}")
+    ax.set(xlabel="step", ylabel="monitored value" if monitored else "estimated gradient norm")
+    ax.set_yscale("linear" if monitored else "log")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def cloud(
+    key: Array,
+    gradients: PyTree,
+    alpha: float,
+    sigma: _checks.Scalar | None = None,
+    *,
+    candidate: int = 0,
+    ax: Any = None,
+) -> Any:
+    """Draw a batch of gradients, its candidates, and one candidate's window. Returns the axes.
+
+    Rows of two numbers are drawn as they are, and wider ones in the two principal directions of
+    their sketch. The window is a ball in all directions, so a row inside the circle may lie
+    outside it; the rows that are in it are coloured.
+    """
+    ax, anchor = _axes(ax), jax.device_get(make_anchor(key, gradients, alpha, sigma))
+    if not (0 <= candidate < len(anchor.valid) and anchor.valid[candidate]):
+        raise ValueError(f"candidate must be a valid slot, one of {np.flatnonzero(anchor.valid).tolist()}.")
+    window, unit = anchor.tracks.window, float(anchor.shared.unit)
+    points = np.asarray(as_rows("gradients", gradients).sketch(anchor.shared.seed), np.float64)
+    points = points[np.isfinite(points).all(axis=1)]
+    centres, radius = window.centre * unit, np.sqrt(window.radius[candidate]) * unit
+    distances = np.linalg.norm(points - centres[candidate], axis=1)
+    reach = np.quantile(distances, _VIEW)
+    shown = distances <= 1.5 * reach
+    points, inside = points[shown], distances[shown] <= radius
+
+    basis = np.eye(points.shape[1], 2)
+    if points.shape[1] > 2:
+        basis = np.linalg.svd(points - points.mean(0), full_matrices=False)[2][:2].T
+    ax.scatter(*(points[~inside] @ basis).T, s=6, color="0.65", label="other rows")
+    ax.scatter(*(points[inside] @ basis).T, s=6, color="C0", label="rows in the window")
+    near = anchor.valid & (np.linalg.norm(centres - centres[candidate], axis=1) <= 1.5 * reach)
+    ax.scatter(*(centres[near] @ basis).T, marker="x", color="C3", label="candidates")
+    circle = require("matplotlib.patches", "plots").Circle
+    ax.add_artist(circle(centres[candidate] @ basis, radius, fill=False, color="C0"))
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend(fontsize="small")
+    return ax

@@ -7,43 +7,47 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.fft import dct, idct
 
-from jax_oblivious._kernels.numerics import matmul
+from jax_oblivious._kernels.numerics import matmul, working_dtype
 
 _HAAR_LIMIT = 64  # above this the fast map spreads as evenly and costs less
 
 
-class HaarRotation(NamedTuple):
-    """A uniformly random orthogonal matrix, applied along the last axis."""
+class Rotation(NamedTuple):
+    """An orthogonal map of the last axis.
 
-    matrix: Array
+    Attributes:
+        factor: its matrix, or the vector of signs that come before a cosine transform.
+    """
+
+    factor: Array
+
+    def _operands(self, x: Array) -> tuple[Array, Array]:
+        x = jnp.asarray(x)
+        if x.shape[-1:] != self.factor.shape[-1:]:
+            raise ValueError(f"The last axis must have length {self.factor.shape[-1]}, got {x.shape}.")
+        x = x.astype(working_dtype(x.dtype))
+        factor = self.factor.astype(x.dtype)
+        return x, factor if factor.ndim == 2 else jnp.broadcast_to(factor, x.shape)
 
     def apply(self, x: Array) -> Array:
-        return matmul(x, self.matrix)
+        """Rotate."""
+        x, factor = self._operands(x)
+        return matmul(x, factor) if self.factor.ndim == 2 else dct(x * factor, norm="ortho")
 
     def invert(self, y: Array) -> Array:
-        return matmul(y, self.matrix.T)
+        """Undo `apply`."""
+        y, factor = self._operands(y)
+        return matmul(y, factor.T) if self.factor.ndim == 2 else idct(y, norm="ortho") * factor
 
 
-class FastRotation(NamedTuple):
-    """Random signs and then an orthonormal cosine transform, in O(d log d) for any d."""
-
-    signs: Array
-
-    def apply(self, x: Array) -> Array:
-        return dct(x * jnp.broadcast_to(self.signs, x.shape), norm="ortho")
-
-    def invert(self, y: Array) -> Array:
-        return idct(y, norm="ortho") * jnp.broadcast_to(self.signs, y.shape)
-
-
-def haar(key: Array, dim: int, dtype: Any) -> HaarRotation:
+def haar(key: Array, dim: int, dtype: Any) -> Rotation:
     q, r = jnp.linalg.qr(jax.random.normal(key, (dim, dim), dtype))
-    return HaarRotation(jnp.where(jnp.diagonal(r)[None] < 0, -q, q))
+    return Rotation(jnp.where(jnp.diagonal(r)[None] < 0, -q, q))
 
 
-def fast(key: Array, dim: int, dtype: Any) -> FastRotation:
-    return FastRotation(jax.random.rademacher(key, (dim,), dtype))
+def fast(key: Array, dim: int, dtype: Any) -> Rotation:
+    return Rotation(jax.random.rademacher(key, (dim,), dtype))
 
 
-def random_rotation(key: Array, dim: int, dtype: Any) -> HaarRotation | FastRotation:
+def random_rotation(key: Array, dim: int, dtype: Any) -> Rotation:
     return (haar if dim <= _HAAR_LIMIT else fast)(key, dim, dtype)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS
@@ -27,7 +28,7 @@ from jax_oblivious._kernels.windows import WIDEST, centre_on
 from jax_oblivious._status import Status, first_of
 
 _LEAST_GAP = 0.09  # in log distance; less is seen in the tail of any smooth law
-_CLEAR_GAP = 2.0  # beyond this a gap is no better for being wider, and nearer ones go first
+_CLEAR_GAP = 1.5  # no row for this long, a factor of 4.5, sets a cluster apart beyond doubt
 _CORE_REACH = 4.0  # a core is cut from the ball this many times wider than it must be
 _MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean one
 
@@ -50,6 +51,14 @@ class Region(NamedTuple):
         return (self.stretched(cloud) <= self.slab).astype(cloud.points.dtype)
 
 
+class _Proposals(NamedTuple):
+    counts: Array
+    means: Array
+    spreads: Array
+    is_core: Array
+    apart: Array  # whether the ball ends at a wide and empty gap
+
+
 class Shortlist(NamedTuple):
     regions: Region  # best guess first
     valid: Array
@@ -70,20 +79,25 @@ def _ball(centre: Array, squared_radius: Array) -> Region:
     return Region(centre, squared_radius, jnp.zeros_like(centre), jnp.full_like(squared_radius, 1e36))
 
 
-def _gaps(outward: Array, least: Array) -> tuple[Array, Array]:
-    """The squared radii of the two clearest gaps in sorted squared distances, and how clear."""
+def _gaps(outward: Array, least: Array) -> tuple[Array, Array, Array]:
+    """The two clearest gaps in sorted squared distances: where, how clear, and whether empty."""
     inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
     usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
     logs = 0.5 * jnp.log(outward.clip(max=WIDEST))
-    following = logs[jnp.minimum(inside, usable - 1)]
-    beyond = logs[jnp.minimum(inside + inside // 32 + 2, usable - 1)]  # past a few stragglers
-    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * following + 0.8 * beyond - logs, 0)
-    clarity = jnp.where(gap > _LEAST_GAP, jnp.minimum(gap, _CLEAR_GAP + 0.01 * gap.clip(max=5)), 0)
-    clarity *= 1 - 0.2 * inside.astype(gap.dtype) / len(outward)
+    step = logs[jnp.minimum(inside, usable - 1)] - logs
+    # Look past a few stragglers, except among the last rows, which any tail spreads out.
+    stragglers = inside // 32 + 2
+    leap = logs[jnp.minimum(inside + stragglers, usable - 1)] - logs
+    leap = jnp.where(inside + 2 * stragglers < usable, leap, step)
+    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * step + 0.8 * leap, 0)
+    # Past a point a gap is no better for being wider. The step then places it, and the nearer wins.
+    clarity = jnp.minimum(gap, _CLEAR_GAP + jnp.minimum(step, _CLEAR_GAP) / 4)
+    clarity *= (gap > _LEAST_GAP).astype(gap.dtype) * (1 - 0.2 * inside.astype(gap.dtype) / len(outward))
     first = clarity.argmax()
     others = jnp.where(jnp.abs(inside - inside[first]) > inside[first] // 16 + 3, clarity, 0)
     chosen = jnp.stack([first, others.argmax()])
-    return jnp.exp(logs[chosen] + following[chosen]), jnp.stack([clarity[first], others.max()])
+    radii = jnp.exp(2 * logs[chosen] + step[chosen])
+    return radii, jnp.stack([clarity[first], others.max()]), step[chosen] > _CLEAR_GAP
 
 
 def _core(cloud: Cloud, centre: Array, squared_radius: Array, rows: Array) -> Region:
@@ -128,13 +142,25 @@ def _describe(region: Region, cloud: Cloud) -> tuple[Array, Array, Array]:
     return members.sum(), mean, matmul(normalized(members), deviations)
 
 
-def _distinct(means: Array, tolerances: Array, priority: Array, size: int) -> tuple[Array, Array]:
-    """Up to `size` proposals by priority, skipping those within tolerance of one already taken."""
+def _redundant(taken: _Proposals, rest: _Proposals) -> Array:
+    """Which of `rest` add nothing to a list that holds `taken`. Each would cost a whole model."""
+    distances = squared_norm(rest.means - taken.means[None])
+    variances = ratio(rest.spreads, rest.counts)
+    tolerances = jnp.where(rest.is_core, 2 * variances + rest.spreads / 400, variances / 4)
+    same = distances <= tolerances + 16 * rounding(rest.means)
+    overlaps = taken.apart & (distances <= rest.spreads)
+    trimmed = rest.is_core & (taken.counts <= 1.35 * rest.counts) & (taken.spreads <= 1.5 * rest.spreads)
+    # The cluster plus part of a tail. The whole sample, which comes first, always stays.
+    diluted = (~rest.apart & (rest.spreads > 400 * taken.spreads)).at[0].set(False)
+    return same | (overlaps & (trimmed | diluted))
+
+
+def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array, Array]:
+    """Up to `size` proposals by priority, skipping the redundant ones."""
 
     def pick(priority: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = priority.argmax()
-        repeats = squared_norm(means - means[best][None]) <= tolerances
-        return jnp.where(repeats, 0, priority), (best, priority[best] > 0)
+        return jnp.where(_redundant(take(proposals, best), proposals), 0, priority), (best, priority[best] > 0)
 
     return lax.scan(pick, priority, length=size)[1]
 
@@ -146,21 +172,21 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     clumps, support, overstated = survey(seed, cloud, alpha, sigma, size // 2)
     least = jnp.round(support * cloud.present)
 
-    def propose(centre: Array) -> tuple[Region, Array]:
+    def propose(centre: Array) -> tuple[Region, Array, Array]:
         outward = sort(centre_on(cloud, centre).norms) + rounding(centre)
-        radii, clarity = _gaps(outward, least)
+        radii, clarity, apart = _gaps(outward, least)
         core = _core(cloud, centre, outward[least.astype(jnp.int32) - 1], least)
         regions = (_ball(centre, radii[0]), _ball(centre, radii[1]), core)
-        return jax.tree.map(lambda *x: jnp.stack(x), *regions), jnp.append(clarity, 0)
+        return jax.tree.map(lambda *x: jnp.stack(x), *regions), jnp.append(clarity, 0), jnp.append(apart, False)
 
-    proposed, clarity = jax.vmap(propose)(clumps.centres)
+    proposed, clarity, apart = jax.vmap(propose)(clumps.centres)
     whole = _ball(clumps.centres[0], jnp.asarray(WIDEST, clarity.dtype))
     regions = jax.tree.map(
         lambda one, many: jnp.concatenate([one[None], lax.collapse(many, 0, 2)]), whole, proposed
     )
     counts, means, spreads = jax.vmap(_describe, (0, None))(regions, cloud)
     clarity = jnp.append(jnp.ones(1, clarity.dtype), clarity)
-    is_core = jnp.append(False, jnp.tile(jnp.array([False, False, True]), size // 2))
+    is_core = np.array([False] + [False, False, True] * (size // 2))
     real = jnp.append(True, jnp.repeat(clumps.masses > 0, 3)) & (is_core | (clarity > 0))
     real &= counts >= 2
     if sigma is not None:
@@ -168,9 +194,8 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
 
     # Cores keep half the slots against all but clear gaps: only they serve overlapping noise.
     priority = jnp.where(is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity)
-    variances = ratio(spreads, counts)
-    tolerances = jnp.where(is_core, 2 * variances + spreads / 400, variances / 4) + 16 * rounding(means)
-    chosen, valid = _distinct(means, tolerances, jnp.where(real, priority, 0), size)
+    proposals = _Proposals(counts, means, spreads, jnp.asarray(is_core), jnp.append(False, apart))
+    chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
 
     # The best guess is tight for its mass, and better for ending at a gap.
     looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)

@@ -12,7 +12,7 @@ from jax import Array
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar, wrap_key
 from jax_oblivious._kernels.cloud import find_unit
 from jax_oblivious._kernels.numerics import select
-from jax_oblivious._kernels.rotations import random_rotation
+from jax_oblivious._kernels.rotations import Rotation, random_rotation
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanList, decode_rows, map_valid
@@ -45,7 +45,7 @@ class CoordinateTracker:
     alpha: float
     sigma: Scalar | None
 
-    def _columns(self, basis: Basis, rows: Rows) -> tuple[coordinates.Rotation, Array]:
+    def _columns(self, basis: Basis, rows: Rows) -> tuple[Rotation, Array]:
         matrix = rows.matrix()
         rotation = random_rotation(wrap_key(basis.key), matrix.shape[1], rows.dtype)
         return rotation, coordinates.rotated_columns(rotation, matrix, basis.unit)

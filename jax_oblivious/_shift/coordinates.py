@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._kernels.cloud import row_sizes
-from jax_oblivious._kernels.rotations import FastRotation, HaarRotation
+from jax_oblivious._kernels.rotations import Rotation
 
-Rotation = HaarRotation | FastRotation
 
 
 def rotated_columns(rotation: Rotation, matrix: Array, unit: Array) -> Array:

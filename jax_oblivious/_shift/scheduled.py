@@ -15,7 +15,7 @@ from jax_oblivious._kernels import intervals
 from jax_oblivious._kernels.cloud import find_unit
 from jax_oblivious._kernels.numerics import ratio, squared_distances, take
 from jax_oblivious._kernels.pairwise import column_medians
-from jax_oblivious._kernels.rotations import HaarRotation, random_rotation
+from jax_oblivious._kernels.rotations import Rotation, random_rotation
 from jax_oblivious._kernels.selection import sort
 from jax_oblivious._rows import PyTree, Rows, as_two_samples
 from jax_oblivious._shift import coordinates
@@ -99,7 +99,7 @@ def _scheduled_shift(
 
     def once(key: Array | None, *parts: Array) -> tuple[Array, Array, Array]:
         if key is None:
-            rotation: coordinates.Rotation = HaarRotation(jnp.ones((1, 1), moved.dtype))
+            rotation = Rotation(jnp.ones((1, 1), moved.dtype))
         else:
             rotation = random_rotation(key, dim, moved.dtype)
         x, y = (coordinates.rotated_columns(rotation, part.T, unit) for part in parts)

@@ -1,0 +1,98 @@
+"""The paper's list decoder, and its reduction of list decoding to optimisation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious import _checks
+from jax_oblivious._kernels.cloud import row_sizes
+from jax_oblivious._kernels.numerics import take
+from jax_oblivious._mean.filtering import robust_mean
+from jax_oblivious._mean.list_decoding import MeanList
+from jax_oblivious._optimize.queries import Oracle
+from jax_oblivious._rows import PyTree, Rows, as_rows
+from jax_oblivious._shift.schedule import check_limit
+from jax_oblivious._status import Status, first_of
+from jax_oblivious.paper._bounds import subsample_list_size, subset_rows
+
+MAX_LIST_SIZE = 2**16
+_SMALL_CORRUPTION = 0.25  # the paper's "sufficiently small constant" c
+
+
+@functools.partial(jax.jit, static_argnames=("size", "subset"))
+def _subset_means(key: Array, rows: Rows, size: int, subset: int) -> MeanList:
+    matrix = rows.matrix()
+    usable = jnp.isfinite(row_sizes(matrix))
+    picks = jax.random.randint(key, (size, subset), 0, rows.size)
+    valid = usable[picks].all(axis=1)
+    means = jnp.where(usable[:, None], matrix, 0)[picks].mean(axis=1)
+    mass = jnp.where(valid, subset / rows.size, 0).astype(rows.dtype)
+    status = first_of((~valid.any(), Status.NO_USABLE_ROWS))
+    return MeanList(rows.unflatten(jnp.where(valid[:, None], means, 0)), valid, mass, status)
+
+
+def subsample_list_decode(
+    key: Array,
+    samples: PyTree,
+    alpha: float,
+    sigma: _checks.Scalar | None = None,
+    *,
+    eta: float = 0.5,
+    delta: float = 0.05,
+    list_size: int | None = None,
+    max_list_size: int = MAX_LIST_SIZE,
+) -> MeanList:
+    """The means of many random subsets of `ceil(1 / eta^2)` rows, one of which is all clean.
+
+    The list has `subsample_list_size(alpha, eta, delta)` entries, unless `list_size` is given.
+    If `1 - alpha` is below both 1/4 and `eta^2`, it is the single entry `robust_mean`.
+
+    >>> rows = jnp.array([0.0, 100.0] * 50)
+    >>> found = jo.paper.subsample_list_decode(jax.random.key(0), rows, alpha=0.5)
+    >>> len(found.means), float(found.means.min())
+    (64, 0.0)
+    """
+    size = subsample_list_size(alpha, eta, delta)
+    sigma, rows = _checks.check_sigma(sigma), as_rows("samples", samples)
+    _checks.check_enough_rows("samples", rows.size, alpha)
+    if list_size is not None:
+        size = _checks.check_count("list_size", list_size)
+    elif 1 - alpha < min(_SMALL_CORRUPTION, eta**2):
+        mean, status = robust_mean(key, samples, alpha, sigma)
+        valid = (status != int(Status.NO_USABLE_ROWS))[None]
+        return MeanList(take(mean, None), valid, jnp.full(1, alpha, rows.dtype), status)
+    check_limit("list entries", size, "max_list_size", max_list_size, "Use a larger eta or a list_size")
+    return _subset_means(_checks.check_key(key), rows, int(size), subset_rows(eta))
+
+
+def mean_from_optimizer(
+    key: Array, samples: PyTree, optimize: Callable[[Array, Oracle, PyTree], Any]
+) -> MeanList:
+    """The reverse reduction: list-decode a mean with any list-decodable optimiser.
+
+    `x + sample` is a noisy gradient of `|x + mean|^2 / 2`, so minus the minimisers are the means.
+    `optimize(key, oracle, start)` must return something with `.params`, `.valid` and `.status`,
+    as `minimize` and `noisy_grad_desc` do. The masses of the result are unknown, and zero.
+
+    >>> import functools
+    >>> optimize = functools.partial(jo.minimize, alpha=0.3, optimizer=optax.sgd(0.5),
+    ...                              steps=20, batch_size=64)
+    >>> rows = jnp.array([4.0, 50.0, 50.0] * 20)
+    >>> found = jo.paper.mean_from_optimizer(jax.random.key(0), rows, optimize)
+    >>> 4.0 in found.means[found.valid].round().tolist()
+    True
+    """
+    rows = as_rows("samples", samples)
+    tree = jax.tree.map(lambda leaf: leaf.astype(rows.dtype), rows.tree)
+
+    def oracle(key: Array, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, x, take(tree, jax.random.randint(key, (), 0, rows.size)))
+
+    found = optimize(key, oracle, jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), tree))
+    status = found.status[found.valid.argmax()]
+    mass = jnp.zeros(len(found.valid), rows.dtype)
+    return MeanList(jax.tree.map(jnp.negative, found.params), found.valid, mass, status)
