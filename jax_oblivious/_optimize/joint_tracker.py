@@ -21,6 +21,7 @@ from jax_oblivious._kernels.passes import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Region, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
 from jax_oblivious._optimize import window
+from jax_oblivious._optimize.guard import guard
 from jax_oblivious._optimize.tracking import Anchor, Reading, is_blank, new_anchor
 from jax_oblivious._rows import Batch, PyTree, one_row
 from jax_oblivious._status import Status, first_of
@@ -42,6 +43,11 @@ class Track(NamedTuple):
 class JointTracker:
     alpha: float
     sigma: Scalar | None
+
+    @property
+    def _guards(self) -> bool:
+        """With a clean majority, the best guess takes two slots: with and without the guard."""
+        return 0.5 < self.alpha < 1
 
     def anchor(
         self,
@@ -71,16 +77,18 @@ class JointTracker:
     def _decode(self, frame: Frame, batch: Batch, cloud: Cloud, slots: Array) -> Anchor:
         """The default decoder's candidates are row weights too, so one pass gives each offset."""
         sigma = None if self.sigma is None else jnp.asarray(self.sigma, frame.unit.dtype) / frame.unit
-        found = shortlist(frame.seed, cloud, self.alpha, sigma).entries(slots)
+        found = shortlist(frame.seed, cloud, self.alpha, sigma)
+        found = found.entries(slots - (slots > 0).astype(slots.dtype) if self._guards else slots)
 
-        def start(region: Region) -> tuple[Track, Array]:
+        def start(entry: tuple[Region, Array]) -> tuple[Track, Array]:
+            region, slot = entry
             members = region.members(cloud)
             own = normalized(members)
-            chosen, weights = window.choose(cloud, matmul(own, cloud.points), self.alpha)
-            offset = batch.weighted_sum(jnp.where(weights.any(), weights - own, 0))
-            return Track(offset, chosen), members.sum()
+            home = matmul(own, cloud.points)
+            chosen, weights = window.choose(cloud, home, self.alpha, own, slot if self._guards else None)
+            return Track(batch.weighted_sum(weights), chosen), members.sum()
 
-        tracks, counts = map_valid(start, found.regions, found.valid)
+        tracks, counts = map_valid(start, (found.regions, slots), found.valid)
         status = first_of((found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status))
         return new_anchor(MeanList(None, found.valid, ratio(counts, cloud.present), status), frame, tracks)
 
@@ -96,10 +104,14 @@ class JointTracker:
         self, key: Array, shared: Frame, track: Track, batch: Batch, present: Array | None = None
     ) -> tuple[Reading, Track]:
         cloud = as_cloud(batch.sketch(shared.seed).astype(shared.unit.dtype), shared.unit, present)
-        sighting = window.locate(hashing.seed_of(key), track.window, cloud, self.alpha)
+        seed = hashing.seed_of(key)
+        sighting = window.locate(seed, track.window, cloud, self.alpha)
+        weights = normalized(sighting.weights)
+        if self._guards:
+            weights = jnp.where(track.window.guarded, guard(seed, cloud, sighting.weights, self.alpha), weights)
         gradient = jax.tree.map(
             lambda mean, offset: jnp.where(sighting.found, mean - offset, 0),
-            batch.weighted_sum(sighting.weights),
+            batch.weighted_sum(weights),
             track.offset,
         )
         status = first_of(

@@ -15,7 +15,9 @@ from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding,
 # because late in training a few hard examples carry the signal: on the digits network those
 # grow to several times the size of any gradient at the anchor.
 _ISOLATED_REACH = 12.0
-_OVERLAP_REACH = 6.0
+_OVERLAP_REACH = 7.0
+_DOMINANT = 0.5  # an axis with this much of the clean rows' whole variance is contamination
+_LEAN_ERROR = 0.4  # a core of few rows can be this far off in the other directions
 _ISOLATED_TAPER, _OVERLAP_TAPER = 1.1, 1.5
 _GAP = 1.1  # a cluster has ended when the next 2% of rows are this much farther out
 _MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
@@ -40,6 +42,7 @@ class Window(NamedTuple):
     radius: Array
     growth: Array  # radius over spread, if the spread grows
     taper: Array
+    guarded: Array
     signature: Signature
 
 
@@ -47,7 +50,7 @@ class Sighting(NamedTuple):
     """A window, settled on one batch."""
 
     centre: Array
-    weights: Array
+    weights: Array  # between 0 and 1
     count: Array
     spread: Array
     found: Array  # whether it holds a fair part of the rows that it should
@@ -58,7 +61,7 @@ def blank(columns: int, dtype: Any) -> Window:
     """Zeros in the shape of a window."""
     zeros = functools.partial(jnp.zeros, dtype=dtype)
     signature = Signature(zeros(3 + columns), zeros(4), zeros(()))
-    return Window(zeros(columns), zeros(columns), zeros(()), zeros(()), zeros(()), zeros(()), signature)
+    return Window(zeros(columns), zeros(columns), zeros(()), zeros(()), zeros(()), zeros(()), jnp.zeros((), bool), signature)
 
 
 def _weigh(window: Window, norms: Array) -> Array:
@@ -117,26 +120,58 @@ def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array,
     return fits, radius, jnp.where(fits, spreads[best], norms[first])
 
 
-def choose(cloud: Cloud, candidate: Array, alpha: float) -> tuple[Window, Array]:
-    """The window for a candidate, and the anchor's weights in it, or zeros if it is isolated.
+def _along_contamination(seen: windows.Centred, weights: Array, lean: Array, spread: Array) -> tuple[Array, Array]:
+    """Row weights that give the part of `lean` along the window's main axis; and if that is all.
+
+    Where the contamination runs along one direction, the rest of the lean is only the error of a
+    candidate made from few rows, and would bias every step.
+    """
+    points = jnp.where(weights[:, None] > 0, seen.points - lean[None], 0) * lax.rsqrt(spread)
+    axis = matmul(weights * matmul(points, lean * lax.rsqrt(spread)), points)
+    axis = ratio(axis, jnp.sqrt(squared_norm(axis)))
+    along = matmul(points, axis)
+    variance = matmul(weights, along**2)
+    tilt = weights * along * ratio(matmul(lean, axis) * lax.rsqrt(spread), variance)
+    rest = squared_norm(matmul(tilt, seen.points) - lean)
+    return tilt, (variance > _DOMINANT) & (rest < _LEAN_ERROR**2 * spread)
+
+
+def choose(
+    cloud: Cloud, candidate: Array, alpha: float, own: Array | None = None, slot: Array | None = None
+) -> tuple[Window, Array]:
+    """The window for a candidate, and row weights that give its lean, or zeros if it has none.
 
     Where the candidate's cluster stands alone, its mean is the gradient, and the anchor's
     sampling error drops out. Elsewhere the window is wide, and the contamination in it cancels
     against the anchor's.
+
+    Args:
+        cloud: the anchor's rows.
+        candidate: in the sketch.
+        alpha: the clean share of the rows.
+        own: the candidate as row weights, if known. Otherwise the caller subtracts the candidate
+            from the weighted sum.
+        slot: its place in a list whose first two slots are both the best guess. One of the two
+            is guarded: the first if the guess is isolated, and otherwise the second.
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
     least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.count).clip(1)
     isolated, radius, spread = _isolated(seen, least, floor)
-
     radius = jnp.where(isolated, radius, _OVERLAP_REACH**2 * spread).clip(max=windows.WIDEST)
     taper = jnp.where(isolated, _ISOLATED_TAPER, _OVERLAP_TAPER).astype(floor.dtype)
-
     raw = windows.soft_weights(seen.norms, radius[None], taper)[0]
-    weights = jnp.where(isolated, 0, normalized(raw))
-    growth = jnp.where(isolated, ratio(radius, 2 * spread).clip(max=_GROWTH**2), 0)
     signature, _ = _signature(cloud, seen, raw, radius)
+
+    weights = normalized(raw)
+    mean = matmul(weights, seen.points)
+    if own is not None:
+        tilt, enough = _along_contamination(seen, weights, mean, spread.clip(max=windows.WIDEST))
+        weights = jnp.where(enough, tilt, weights - own)
+    guarded = jnp.zeros((), bool) if slot is None else slot == jnp.where(isolated, 0, 1)
+    weights = jnp.where(isolated | guarded, 0, weights)
+    growth = jnp.where(isolated, ratio(radius, 2 * spread).clip(max=_GROWTH**2), 0)
     lean = matmul(weights, seen.points)
-    return Window(candidate, lean, radius, radius, growth, taper, signature), weights
+    return Window(candidate + mean - lean, lean, radius, radius, growth, taper, guarded, signature), weights
 
 
 def _settle(window: Window, cloud: Cloud, start: Array) -> Sighting:
@@ -153,7 +188,7 @@ def _settle(window: Window, cloud: Cloud, start: Array) -> Sighting:
     signature, spread = _signature(cloud, windows.centre_on(cloud, centre), raw, window.first_radius)
     count = signature.means[0] * cloud.present
     found = count >= jnp.maximum(window.signature.means[0] * cloud.present / 4, 0.5)
-    return Sighting(centre, ratio(raw, count), count, spread, found, _surprise(signature, window.signature))
+    return Sighting(centre, raw, count, spread, found, _surprise(signature, window.signature))
 
 
 def locate(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
