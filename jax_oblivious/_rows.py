@@ -27,6 +27,9 @@ class Batch(Protocol):
     def weighted_sum(self, weights: Array) -> PyTree:
         """One row: the sum of the rows times `weights`."""
 
+    def project(self, direction: PyTree) -> Array:
+        """Each row's inner product with `direction`."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +56,9 @@ class Rows:
 
     def weighted_sum(self, weights: Array) -> PyTree:
         return self.treedef.unflatten(passes.weighted_sum(self.leaves, weights))
+
+    def project(self, direction: PyTree) -> Array:
+        return passes.project(self.leaves, jax.tree.leaves(direction))
 
     def scalar(self, value: Any) -> Array | None:
         """An optional number, in the working dtype."""

@@ -1,7 +1,7 @@
-"""The two passes over full-width rows: a sketch, and a weighted sum.
+"""The passes over full-width rows: a sketch and a weighted sum, and at the anchor a projection.
 
-Both work on each leaf where it lies, and only ever split an axis, so that a leaf sharded along
-any axis stays put. Each has two forms with the same result. Accelerators get a fused reduction;
+They work on each leaf where it lies, and only ever split an axis, so that a leaf sharded along
+any axis stays put. The first two have two forms with the same result. Accelerators get a fused reduction;
 the CPU, whose reductions over a major axis are 10 to 100 times slower, gets unrolled additions.
 
 The sketch's map is part of the checkpoint format: a state holds sketched points and the seed.
@@ -121,3 +121,12 @@ def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
         lax.platform_dependent(leaf, weights, cpu=sum_unrolled, default=sum_reduced)
         for leaf in leaves
     ]
+
+
+def project(leaves: list[Array], direction: list[Array]) -> Array:
+    """Each row's inner product with a vector that is split into leaves as the rows are."""
+    products = (
+        jnp.tensordot(leaf.astype(part.dtype), part, part.ndim, precision=lax.Precision.HIGHEST)
+        for leaf, part in zip(leaves, direction, strict=True)
+    )
+    return functools.reduce(jnp.add, products)

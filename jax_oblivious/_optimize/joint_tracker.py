@@ -22,6 +22,7 @@ from jax_oblivious._mean.candidates import Region, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
 from jax_oblivious._optimize import window
 from jax_oblivious._optimize.guard import guard
+from jax_oblivious._optimize.offsets import decoded_offset
 from jax_oblivious._optimize.tracking import Anchor, Reading, is_blank, new_anchor
 from jax_oblivious._rows import Batch, PyTree, one_row
 from jax_oblivious._status import Status, first_of
@@ -75,7 +76,7 @@ class JointTracker:
         return new_anchor(candidates, frame, map_valid(start, candidates.means, candidates.valid))
 
     def _decode(self, frame: Frame, batch: Batch, cloud: Cloud, slots: Array) -> Anchor:
-        """The default decoder's candidates are row weights too, so one pass gives each offset."""
+        """The default decoder's candidates are sets of rows, so their means need never be formed."""
         sigma = None if self.sigma is None else jnp.asarray(self.sigma, frame.unit.dtype) / frame.unit
         found = shortlist(frame.seed, cloud, self.alpha, sigma)
         found = found.entries(slots - (slots > 0).astype(slots.dtype) if self._guards else slots)
@@ -83,10 +84,10 @@ class JointTracker:
         def start(entry: tuple[Region, Array]) -> tuple[Track, Array]:
             region, slot = entry
             members = region.members(cloud)
-            own = normalized(members)
-            home = matmul(own, cloud.points)
-            chosen, weights = window.choose(cloud, home, self.alpha, own, slot if self._guards else None)
-            return Track(batch.weighted_sum(weights), chosen), members.sum()
+            home = matmul(normalized(members), cloud.points)
+            chosen, weights = window.choose(cloud, home, self.alpha, slot if self._guards else None)
+            offset, lean = decoded_offset(batch, cloud, weights, members)
+            return Track(offset, chosen._replace(centre=home + chosen.lean - lean, lean=lean)), members.sum()
 
         tracks, counts = map_valid(start, (found.regions, slots), found.valid)
         status = first_of((found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status))

@@ -55,10 +55,16 @@ class Replayed:
         padded = jnp.concatenate([x, jnp.broadcast_to(filler, (short,))])
         return padded.reshape(-1, self.microbatch_size)
 
-    def sketch(self, seed: Array) -> Array:
+    def _per_row(self, function: Callable[[Rows], Array]) -> Array:
         keys = self._split(self.keys, self.keys[0])
-        parts = lax.map(lambda part: query(self.oracle, part, self.params).sketch(seed), keys)
+        parts = lax.map(lambda part: function(query(self.oracle, part, self.params)), keys)
         return lax.collapse(parts, 0, 2)[: len(self.keys)]
+
+    def sketch(self, seed: Array) -> Array:
+        return self._per_row(lambda rows: rows.sketch(seed))
+
+    def project(self, direction: PyTree) -> Array:
+        return self._per_row(lambda rows: rows.project(direction))
 
     def weighted_sum(self, weights: Array) -> PyTree:
         def add(total: PyTree, part: tuple[Array, Array]) -> tuple[PyTree, None]:

@@ -16,8 +16,6 @@ from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding,
 # grow to several times the size of any gradient at the anchor.
 _ISOLATED_REACH = 12.0
 _OVERLAP_REACH = 7.0
-_DOMINANT = 0.5  # an axis with this much of the clean rows' whole variance is contamination
-_LEAN_ERROR = 0.4  # a core of few rows can be this far off in the other directions
 _ISOLATED_TAPER, _OVERLAP_TAPER = 1.1, 1.5
 _GAP = 1.1  # a cluster has ended when the next 2% of rows are this much farther out
 _MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
@@ -120,39 +118,15 @@ def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array,
     return fits, radius, jnp.where(fits, spreads[best], norms[first])
 
 
-def _along_contamination(seen: windows.Centred, weights: Array, lean: Array, spread: Array) -> tuple[Array, Array]:
-    """Row weights that give the part of `lean` along the window's main axis; and if that is all.
-
-    Where the contamination runs along one direction, the rest of the lean is only the error of a
-    candidate made from few rows, and would bias every step.
-    """
-    points = jnp.where(weights[:, None] > 0, seen.points - lean[None], 0) * lax.rsqrt(spread)
-    axis = matmul(weights * matmul(points, lean * lax.rsqrt(spread)), points)
-    axis = ratio(axis, jnp.sqrt(squared_norm(axis)))
-    along = matmul(points, axis)
-    variance = matmul(weights, along**2)
-    tilt = weights * along * ratio(matmul(lean, axis) * lax.rsqrt(spread), variance)
-    rest = squared_norm(matmul(tilt, seen.points) - lean)
-    return tilt, (variance > _DOMINANT) & (rest < _LEAN_ERROR**2 * spread)
-
-
-def choose(
-    cloud: Cloud, candidate: Array, alpha: float, own: Array | None = None, slot: Array | None = None
-) -> tuple[Window, Array]:
-    """The window for a candidate, and row weights that give its lean, or zeros if it has none.
+def choose(cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = None) -> tuple[Window, Array]:
+    """The window for a candidate, and the anchor's weights in it, or zeros if it needs no offset.
 
     Where the candidate's cluster stands alone, its mean is the gradient, and the anchor's
     sampling error drops out. Elsewhere the window is wide, and the contamination in it cancels
     against the anchor's.
 
-    Args:
-        cloud: the anchor's rows.
-        candidate: in the sketch.
-        alpha: the clean share of the rows.
-        own: the candidate as row weights, if known. Otherwise the caller subtracts the candidate
-            from the weighted sum.
-        slot: its place in a list whose first two slots are both the best guess. One of the two
-            is guarded: the first if the guess is isolated, and otherwise the second.
+    `slot` is for a list whose first two slots are both the best guess. One of the two is guarded
+    and takes no offset: the first if the guess is isolated, and otherwise the second.
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
     least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.count).clip(1)
@@ -162,16 +136,11 @@ def choose(
     raw = windows.soft_weights(seen.norms, radius[None], taper)[0]
     signature, _ = _signature(cloud, seen, raw, radius)
 
-    weights = normalized(raw)
-    mean = matmul(weights, seen.points)
-    if own is not None:
-        tilt, enough = _along_contamination(seen, weights, mean, spread.clip(max=windows.WIDEST))
-        weights = jnp.where(enough, tilt, weights - own)
     guarded = jnp.zeros((), bool) if slot is None else slot == jnp.where(isolated, 0, 1)
-    weights = jnp.where(isolated | guarded, 0, weights)
+    weights = jnp.where(isolated | guarded, 0, normalized(raw))
     growth = jnp.where(isolated, ratio(radius, 2 * spread).clip(max=_GROWTH**2), 0)
     lean = matmul(weights, seen.points)
-    return Window(candidate + mean - lean, lean, radius, radius, growth, taper, guarded, signature), weights
+    return Window(candidate, lean, radius, radius, growth, taper, guarded, signature), weights
 
 
 def _settle(window: Window, cloud: Cloud, start: Array) -> Sighting:

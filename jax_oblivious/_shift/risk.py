@@ -4,8 +4,7 @@ A narrow window has little variance but cuts into the observation noise, whose l
 between the samples. So each window is checked against the wider ones, as in Lepski's method:
 disagreement beyond their sampling error is the narrower window's bias.
 
-The constants were fitted once, to the shift benchmark and eight other laws in 1 and 32
-dimensions. The error changes by a few percent when any one of them is doubled.
+The constants were fitted to the shift benchmark and eight other laws, in 1 and 32 dimensions.
 """
 
 import jax
@@ -17,7 +16,6 @@ from jax_oblivious._kernels.windows import Centred, Windows
 
 _THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias...
 _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
-_WITNESS_BIAS = 0.17  # a wider window's own bias is allowed this much of flux x radius
 _NEIGHBOUR_VARIANCE = 2.0  # any disagreement with a window this nearly as good counts
 _NEIGHBOUR_WEIGHT = 1.5
 _MOST_FLUX = 0.9
@@ -56,7 +54,8 @@ def assess(
     log_variances = jnp.log(variances + 1e-30)
     price = jnp.maximum(log_variances[None] - log_variances[:, None], 0)
     allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
-    allowed += ((_WITNESS_BIAS * flux * gains) ** 2 * squared_radii)[None]
+    # A window whose edge cuts through another cluster is itself biased, and no witness.
+    allowed += ((found.fluxes.max(axis=0).clip(max=1) ** 2 * gains) ** 2 * squared_radii)[None]
     bias = jnp.where(wider & (disagreement > allowed), disagreement, 0).max(axis=1)
     if sigma is not None:
         bias = jnp.minimum(bias, (2 * sigma) ** 2)
