@@ -18,21 +18,31 @@ from jax_oblivious._demo import digits
 from jax_oblivious._demo.defences import DEFENCES
 
 HONEST = 64
-ATTACKS = ("sign flip", "inner product x0.5", "inner product x10", "a little is enough", "label flip")
+ATTACKS = (
+    "sign flip",
+    "inner product x0.5",
+    "inner product x10",
+    "a little is enough",
+    "label flip",
+)
 
 
 def attacked_rows(task, key, params, attack, attackers, examples):
     """The honest rows and the attackers'. `attack` indexes `ATTACKS`, and may be traced."""
 
     def row(key, flipped):
-        gradient = digits.gradient(task.data, key, params, examples, lambda y: jnp.where(flipped, 9 - y, y))
+        gradient = digits.gradient(
+            task.data, key, params, examples, lambda y: jnp.where(flipped, 9 - y, y)
+        )
         return ravel_pytree(gradient)[0]
 
     flipped = (jnp.arange(HONEST + attackers) >= HONEST) & (attack == ATTACKS.index("label flip"))
     honest, own = jnp.split(jax.vmap(row)(jax.random.split(key, len(flipped)), flipped), [HONEST])
     mean, deviation = honest.mean(0), honest.std(0)
     sent = (-own, -0.5 * mean, -10 * mean, mean - 1.5 * deviation, own)
-    return jnp.concatenate([honest, jax.lax.select_n(attack, *(jnp.broadcast_to(x, own.shape) for x in sent))])
+    return jnp.concatenate(
+        [honest, jax.lax.select_n(attack, *(jnp.broadcast_to(x, own.shape) for x in sent))]
+    )
 
 
 def trainer(task, aggregator, attackers, examples, steps):
@@ -49,7 +59,9 @@ def trainer(task, aggregator, attackers, examples, steps):
             updates, opt_state = tx.update(rows, state[1])
             return (state[0] + updates, opt_state), None
 
-        params = unravel(jax.lax.scan(step, (flat, tx.init(flat)), jax.random.split(key, steps))[0][0])
+        params = unravel(
+            jax.lax.scan(step, (flat, tx.init(flat)), jax.random.split(key, steps))[0][0]
+        )
         return task.accuracy(params), task.trusted_loss(params)
 
     return run
@@ -66,18 +78,37 @@ def main():
         attackers = round(HONEST * share / (1 - share))
         alpha = HONEST / (HONEST + attackers)
         for examples in args.examples:
-            build = functools.partial(trainer, task, attackers=attackers, examples=examples, steps=steps)
+            build = functools.partial(
+                trainer, task, attackers=attackers, examples=examples, steps=steps
+            )
             ours = build(lambda key, candidate, a=alpha: jo.aggregate(key, a, candidate))
             usual = {
-                name: build(lambda *_, f=defence, a=alpha: optax.stateless(lambda rows, _: f(rows, a)))
+                name: build(
+                    lambda *_, f=defence, a=alpha: optax.stateless(lambda rows, _: f(rows, a))
+                )
                 for name, defence in DEFENCES.items()
             }
             for attack in attacks:
-                found = np.array([[ours(k, attack, c) for c in range(int(4 / alpha))] for k in keys])
-                chosen = found[np.arange(len(keys)), np.nan_to_num(found[..., 1], nan=np.inf).argmin(1), 0]
-                others = {name: np.mean([run(k, attack, 0)[0] for k in keys]) for name, run in usual.items()}
-                setting = {"attackers": share, "examples per row": examples, "attack": ATTACKS[attack]}
-                table.add(setting | {"ours, slot 0": found[:, 0, 0].mean(), "ours, best trusted": chosen.mean()} | others)
+                found = np.array(
+                    [[ours(k, attack, c) for c in range(int(4 / alpha))] for k in keys]
+                )
+                chosen = found[
+                    np.arange(len(keys)), np.nan_to_num(found[..., 1], nan=np.inf).argmin(1), 0
+                ]
+                others = {
+                    name: np.mean([run(k, attack, 0)[0] for k in keys])
+                    for name, run in usual.items()
+                }
+                setting = {
+                    "attackers": share,
+                    "examples per row": examples,
+                    "attack": ATTACKS[attack],
+                }
+                table.add(
+                    setting
+                    | {"ours, slot 0": found[:, 0, 0].mean(), "ours, best trusted": chosen.mean()}
+                    | others
+                )
 
 
 if __name__ == "__main__":

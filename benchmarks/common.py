@@ -22,7 +22,13 @@ def arguments(description, **defaults):
         many = isinstance(default, list)
         kind = type(default[0] if many else default)
         flag = "--" + name.replace("_", "-")
-        parser.add_argument(flag, type=kind, default=default, nargs="+" if many else None, help=f"default: {default}")
+        parser.add_argument(
+            flag,
+            type=kind,
+            default=default,
+            nargs="+" if many else None,
+            help=f"default: {default}",
+        )
     args = parser.parse_args()
     if args.quick:
         args.output /= "quick"
@@ -64,7 +70,9 @@ class Table:
         self.rows.append(row)
         self._write(map(_cell, row.values()))
         self.path.with_suffix(".md").write_text("\n".join(self.lines) + "\n")
-        self.path.with_suffix(".json").write_text(json.dumps({"machine": machine(), "rows": self.rows}, indent=1))
+        self.path.with_suffix(".json").write_text(
+            json.dumps({"machine": machine(), "rows": self.rows}, indent=1)
+        )
 
 
 def rms(errors):

@@ -43,7 +43,11 @@ def pseudo_huber(key, moved, reference):
 
 def main():
     args = arguments(
-        __doc__, cases=["far-cauchy-skewed", "heavier-decoys", "every-scale"], rows=[512, 2048, 8192, 32768, 131072], dim=1, trials=50
+        __doc__,
+        cases=["far-cauchy-skewed", "heavier-decoys", "every-scale"],
+        rows=[512, 2048, 8192, 32768, 131072],
+        dim=1,
+        trials=50,
     )
     if args.quick:
         args.cases, args.rows, args.trials = ["every-scale"], [256, 512], 2
@@ -52,7 +56,9 @@ def main():
         errors = {"clairvoyant": [], "ours": []}
         for rows in args.rows:
             sized = dataclasses.replace(case, rows=rows)
-            moved, reference, shift, clairvoyant = draw_trials(sized, args.dim, args.trials, args.seed)
+            moved, reference, shift, clairvoyant = draw_trials(
+                sized, args.dim, args.trials, args.seed
+            )
             estimate = functools.partial(jo.estimate_shift, alpha=case.alpha)
             found = over_trials(estimate, args.seed, moved, reference, entries=2**20)
             errors["clairvoyant"].append(rms(clairvoyant - shift))

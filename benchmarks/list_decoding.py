@@ -25,7 +25,11 @@ def hdbscan_means(rows, size):
 
 PEERS = {
     "k-means": lambda rows, size: KMeans(size, random_state=0).fit(rows).cluster_centers_,
-    "mixture": lambda rows, size: GaussianMixture(size, covariance_type="spherical", random_state=0).fit(rows.astype(float)).means_,
+    "mixture": lambda rows, size: (
+        GaussianMixture(size, covariance_type="spherical", random_state=0)
+        .fit(rows.astype(float))
+        .means_
+    ),
     "HDBSCAN": hdbscan_means,
 }
 
@@ -37,9 +41,22 @@ def best_errors(found, truth):
 
 
 def main():
-    args = arguments(__doc__, cases=list(CASES), alphas=[0.02, 0.1, 0.5], dims=[2, 30, 1000], trials=50, peer_trials=3)
+    args = arguments(
+        __doc__,
+        cases=list(CASES),
+        alphas=[0.02, 0.1, 0.5],
+        dims=[2, 30, 1000],
+        trials=50,
+        peer_trials=3,
+    )
     if args.quick:
-        args.cases, args.alphas, args.dims, args.trials, args.peer_trials = ["continuum"], [0.5], [2], 2, 1
+        args.cases, args.alphas, args.dims, args.trials, args.peer_trials = (
+            ["continuum"],
+            [0.5],
+            [2],
+            2,
+            1,
+        )
     warnings.filterwarnings("ignore", module="sklearn")
     table = Table(args, "list-decoding")
     for alpha in args.alphas:
@@ -51,15 +68,36 @@ def main():
                 rows, truth, clairvoyant = map(np.stack, zip(*trials, strict=True))
                 far = CASES[name][2]
                 unit = rms(clairvoyant - truth) if far else 1.0
-                ours = over_trials(functools.partial(jo.list_decode_mean, alpha=alpha), args.seed, rows, entries=2**22)
-                subsample = functools.partial(jo.paper.subsample_list_decode, alpha=alpha, list_size=size)
+                ours = over_trials(
+                    functools.partial(jo.list_decode_mean, alpha=alpha),
+                    args.seed,
+                    rows,
+                    entries=2**22,
+                )
+                subsample = functools.partial(
+                    jo.paper.subsample_list_decode, alpha=alpha, list_size=size
+                )
                 error = rms(best_errors(ours, truth)) / unit
-                row = {"case": name, "alpha": alpha, "d": dim, "unit": "clairvoyant" if far else "sigma"}
-                row |= {"ours": error, "entries": ours.valid.sum(1).mean(), "target met": error <= (1.5 if far else 2)}
-                row["subsampling"] = rms(best_errors(over_trials(subsample, args.seed, rows), truth)) / unit
+                row = {
+                    "case": name,
+                    "alpha": alpha,
+                    "d": dim,
+                    "unit": "clairvoyant" if far else "sigma",
+                }
+                row |= {
+                    "ours": error,
+                    "entries": ours.valid.sum(1).mean(),
+                    "target met": error <= (1.5 if far else 2),
+                }
+                row["subsampling"] = (
+                    rms(best_errors(over_trials(subsample, args.seed, rows), truth)) / unit
+                )
                 count = max(min(args.peer_trials, 2**21 // rows[0].size), 1)
                 for peer, means in PEERS.items():
-                    errors = [[np.linalg.norm(means(rows[i], size) - truth[i], axis=1).min()] for i in range(count)]
+                    errors = [
+                        [np.linalg.norm(means(rows[i], size) - truth[i], axis=1).min()]
+                        for i in range(count)
+                    ]
                     row[peer] = rms(np.array(errors)) / unit
                 table.add(row)
 

@@ -40,16 +40,23 @@ def main():
     args = arguments(__doc__, trials=50)
     table = Table(args, "robust-mean")
     for name, replace in list(SETTINGS.items())[: 1 if args.quick else None]:
-        rows = np.random.default_rng(args.seed).normal(size=(2 if args.quick else args.trials, ROWS, DIM))
+        rows = np.random.default_rng(args.seed).normal(
+            size=(2 if args.quick else args.trials, ROWS, DIM)
+        )
         rows[:, :OUTLIERS] = [replace(trial[:OUTLIERS]) for trial in rows]
         floor = rms(rows[:, OUTLIERS:].mean(1))
         means = {
-            "ours": over_trials(functools.partial(jo.robust_mean, alpha=0.8), args.seed, rows.astype(np.float32)).mean,
+            "ours": over_trials(
+                functools.partial(jo.robust_mean, alpha=0.8), args.seed, rows.astype(np.float32)
+            ).mean,
             "mean": rows.mean(1),
             "median": np.median(rows, axis=1),
             "geometric median": np.stack([geometric_median(trial) for trial in rows]),
         }
-        table.add({"outliers": name, "inliers' mean": floor} | {k: rms(v) / floor for k, v in means.items()})
+        table.add(
+            {"outliers": name, "inliers' mean": floor}
+            | {k: rms(v) / floor for k, v in means.items()}
+        )
 
 
 if __name__ == "__main__":

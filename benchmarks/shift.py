@@ -17,7 +17,14 @@ OVERLAPPING = ("near-pareto", "every-scale")
 
 def main():
     names = [case.name for case in CASES]
-    args = arguments(__doc__, cases=names, dims=[1, 32, 1024], trials=50, estimator="joint", baseline_entries=2**20)
+    args = arguments(
+        __doc__,
+        cases=names,
+        dims=[1, 32, 1024],
+        trials=50,
+        estimator="joint",
+        baseline_entries=2**20,
+    )
     if args.quick:
         args.cases, args.dims, args.trials = ["heavier-decoys"], [4], 2
     table = Table(args, "shift" if args.estimator == "joint" else f"shift-{args.estimator}")
@@ -30,11 +37,15 @@ def main():
             targets = (3, 4) if case.name in OVERLAPPING else (1.5, 2)
             bars = []
             for sigma, target in zip((1.0, None), targets, strict=True):
-                estimate = functools.partial(jo.estimate_shift, alpha=case.alpha, sigma=sigma, estimator=args.estimator)
+                estimate = functools.partial(
+                    jo.estimate_shift, alpha=case.alpha, sigma=sigma, estimator=args.estimator
+                )
                 found = over_trials(estimate, args.seed, moved, reference)
                 error = rms(found.shift - shift)
                 covered = np.linalg.norm(found.shift - shift, axis=1) <= found.error
-                bars.append((covered.mean(), np.median(found.error) / error, np.mean(found.status != 0)))
+                bars.append(
+                    (covered.mean(), np.median(found.error) / error, np.mean(found.status != 0))
+                )
                 row["with sigma" if sigma else "without"] = error / floor
                 met &= error <= target * floor
             coverage, width, flagged = np.array(bars).T
@@ -43,7 +54,9 @@ def main():
 
             count = min(trials, max(args.baseline_entries // moved[0].size, 1))
             usual = [baselines(a, b) for a, b in zip(moved[:count], reference, strict=False)]
-            errors = {name: rms(np.stack([u[name] for u in usual]) - shift[:count]) for name in usual[0]}
+            errors = {
+                name: rms(np.stack([u[name] for u in usual]) - shift[:count]) for name in usual[0]
+            }
             table.add(row | {name: error / floor for name, error in errors.items()})
 
 

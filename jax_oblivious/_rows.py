@@ -104,7 +104,7 @@ def as_array(name: str, value: Any) -> Array:
             if hasattr(value, "to_numpy"):
                 value = value.to_numpy(na_value=np.nan) if _has_objects(value) else value.to_numpy()
             if np.ma.isMaskedArray(value):
-                value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+                value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
             value = np.asarray(value)
             if value.dtype.kind in "OSUMm" and any(isinstance(x, str | bytes) for x in value.flat):
                 raise TypeError("it holds text")
@@ -159,7 +159,8 @@ def check_like(
     advice: str = "",
 ) -> None:
     """Raise unless `tree` has the structure of `model`, and `shape(leaf)` the model's shapes."""
-    found, wanted = jax.tree.structure(tree), jax.tree.structure(model)
+    found: object = jax.tree.structure(tree)
+    wanted: object = jax.tree.structure(model)
     if found != wanted:
         raise ValueError(
             f"The tree structure of {name} does not match {model_name}: {found} against {wanted}."

@@ -57,7 +57,9 @@ def cloud(
     """
     ax, anchor = _axes(ax), jax.device_get(make_anchor(key, gradients, alpha, sigma))
     if not (0 <= candidate < len(anchor.valid) and anchor.valid[candidate]):
-        raise ValueError(f"candidate must be a valid slot, one of {np.flatnonzero(anchor.valid).tolist()}.")
+        raise ValueError(
+            f"candidate must be a valid slot, one of {np.flatnonzero(anchor.valid).tolist()}."
+        )
     window, unit = anchor.tracks.window, float(anchor.shared.unit)
     points = np.asarray(as_rows("gradients", gradients).sketch(anchor.shared.seed), np.float64)
     points = points[np.isfinite(points).all(axis=1)]

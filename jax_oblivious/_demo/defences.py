@@ -40,7 +40,10 @@ def clipped_mean(rows: Array, alpha: float) -> Array:
 
 def median(rows: Array, alpha: float) -> Array:
     rows, weights = _finite(rows)
-    ordered, count = sort(jnp.where(weights[:, None] > 0, rows, jnp.inf).T), weights.sum().astype(int)
+    ordered, count = (
+        sort(jnp.where(weights[:, None] > 0, rows, jnp.inf).T),
+        weights.sum().astype(int),
+    )
     return ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2
 
 
@@ -60,7 +63,9 @@ def multi_krum(rows: Array, alpha: float) -> Array:
     keep = max(math.floor(alpha * len(rows)), 3)
     gram = matmul(rows, rows.T)
     distances = jnp.diagonal(gram)[:, None] + jnp.diagonal(gram)[None] - 2 * gram
-    distances = jnp.where((jnp.outer(weights, weights) > 0) & ~jnp.isnan(distances), distances, jnp.inf)
+    distances = jnp.where(
+        (jnp.outer(weights, weights) > 0) & ~jnp.isnan(distances), distances, jnp.inf
+    )
     scores = sort(distances.clip(max=1e30))[:, : keep - 1].sum(axis=1)
     chosen = jnp.zeros_like(weights).at[jnp.argsort(scores)[:keep]].set(1)
     return matmul(normalized(chosen * weights), rows)

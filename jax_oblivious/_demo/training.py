@@ -14,15 +14,19 @@ from jax_oblivious._optimize.progress import progress_bar
 from jax_oblivious._optimize.queries import query
 from jax_oblivious._rows import PyTree
 
-Run = Callable[[Array], Array]
-"""From a key to the test accuracy after each step."""
+Run = jax.stages.Wrapped
+"""A jitted function from a key to the test accuracy after each step."""
 
 
-def train(task: Task, estimate: Callable[[Array, PyTree], PyTree], steps: int, label: str | None = None) -> Run:
+def train(
+    task: Task, estimate: Callable[[Array, PyTree], PyTree], steps: int, label: str | None = None
+) -> Run:
     """Adam on `estimate(key, params)`, with a progress bar if there is a `label`."""
     report = progress_bar(steps, label) if label else lambda done: None
 
-    def step(state: tuple[PyTree, Any, Array], key: Array) -> tuple[tuple[PyTree, Any, Array], Array]:
+    def step(
+        state: tuple[PyTree, Any, Array], key: Array
+    ) -> tuple[tuple[PyTree, Any, Array], Array]:
         params, opt_state, done = state
         updates, opt_state = OPTIMIZER.update(estimate(key, params), opt_state)
         params = optax.apply_updates(params, updates)
@@ -39,7 +43,7 @@ def train(task: Task, estimate: Callable[[Array, PyTree], PyTree], steps: int, l
 
 
 def clairvoyant(task: Task, steps: int, batch_size: int, label: str | None = None) -> Run:
-    """The mean of as many clean gradients as a batch holds: what knowing the clean rows is worth."""
+    """The mean of as many clean gradients as a batch holds, as if we knew which they were."""
     clean = max(round(task.alpha * batch_size), 1)
 
     def estimate(key: Array, params: PyTree) -> PyTree:
@@ -49,7 +53,9 @@ def clairvoyant(task: Task, steps: int, batch_size: int, label: str | None = Non
     return train(task, estimate, steps, label)
 
 
-def defended(task: Task, defence: str, steps: int, batch_size: int, label: str | None = None) -> Run:
+def defended(
+    task: Task, defence: str, steps: int, batch_size: int, label: str | None = None
+) -> Run:
     def estimate(key: Array, params: PyTree) -> PyTree:
         rows = query(task.oracle, jax.random.split(key, batch_size), params)
         return rows.unflatten(DEFENCES[defence](rows.matrix(), task.alpha))
@@ -64,8 +70,14 @@ def ours(task: Task, steps: int, batch_size: int, **options: Any) -> Run:
     def run(key: Array) -> Array:
         start, key = jax.random.split(key)
         solution = minimize(
-            key, task.oracle, task.init(start), optimizer=OPTIMIZER, steps=steps,
-            batch_size=batch_size, monitor=task.accuracy, **options,
+            key,
+            task.oracle,
+            task.init(start),
+            optimizer=OPTIMIZER,
+            steps=steps,
+            batch_size=batch_size,
+            monitor=task.accuracy,
+            **options,
         )
         return solution.history.monitored[solution.best_index(task.trusted_loss)]
 

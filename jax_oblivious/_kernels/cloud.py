@@ -35,7 +35,7 @@ class Cloud(NamedTuple):
     points: Array  # (rows, columns), in units; zero where not usable
     usable: Array  # present, finite and not huge
     present: Array  # how many rows were given, usable or not
-    count: Array  # how many are usable
+    usable_rows: Array
 
     def distances(self, centres: Array) -> Array:
         """Squared distances from each centre to each row; infinite to rows that are not usable."""
@@ -79,7 +79,11 @@ def as_cloud(sketch: Array, unit: Array, present: Array | None = None) -> Cloud:
     usable = row_sizes(sketch) / _FARTHEST < unit
     if present is not None:
         usable &= present
-    given = jnp.full((), len(sketch), sketch.dtype) if present is None else present.sum(dtype=sketch.dtype)
+    given = (
+        jnp.full((), len(sketch), sketch.dtype)
+        if present is None
+        else present.sum(dtype=sketch.dtype)
+    )
     points = jnp.where(usable[:, None], sketch, 0) / unit
     return Cloud(points, usable, given, usable.sum(dtype=sketch.dtype))
 
@@ -92,7 +96,7 @@ def stack(*clouds: Cloud) -> Cloud:
             jnp.pad(cloud.points, ((0, rows - len(cloud.points)), (0, 0))),
             jnp.pad(cloud.usable, (0, rows - len(cloud.points))),
             cloud.present,
-            cloud.count,
+            cloud.usable_rows,
         )
         for cloud in clouds
     )
@@ -108,7 +112,7 @@ def thin(seed: Array, cloud: Cloud, alpha: float, at_least: int = 2048) -> Cloud
     jitter = uniform(seed, (size,)) * np.diff(edges).astype(np.float32)
     chosen = edges[:-1].astype(np.int32) + jitter.astype(jnp.int32)
     usable = cloud.usable[chosen]
-    count = usable.sum(dtype=cloud.count.dtype)
+    count = usable.sum(dtype=cloud.usable_rows.dtype)
     return Cloud(cloud.points[chosen], usable, cloud.present * (size / rows), count)
 
 
@@ -124,14 +128,16 @@ def probe(seed: Array, cloud: Cloud, alpha: float) -> Array:
     return cloud.points[spread_indices(seed, cloud.usable, count)]
 
 
-def _support(distances: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> tuple[Array, Array]:
+def _support(
+    distances: Array, cloud: Cloud, alpha: float, sigma: Array | None
+) -> tuple[Array, Array]:
     """How many rows to rely on, and whether that is fewer than alpha promises.
 
     Without sigma the only evidence against alpha is a dense group that ends, at a wide gap,
     before it has its share of the rows.
     """
     promised = fewest_clean(alpha, cloud.present)
-    needed = jnp.minimum(promised, cloud.count).clip(1)
+    needed = jnp.minimum(promised, cloud.usable_rows).clip(1)
     densest = kth_smallest(distances, jnp.minimum(needed, 8 + needed / 16), exact=False).argmin()
     outward = sort(distances[densest])
     inside = jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
@@ -147,7 +153,7 @@ def _support(distances: Array, cloud: Cloud, alpha: float, sigma: Array | None) 
         tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
         overstated = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
     support = jnp.where(overstated & ends.any(), inside[ends.argmax()], needed)
-    return support, overstated | (cloud.count < promised)
+    return support, overstated | (cloud.usable_rows < promised)
 
 
 def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
@@ -173,7 +179,7 @@ def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: 
     distances = cloud.distances(probes)
     support, overstated = _support(distances, cloud, alpha, sigma)
 
-    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.count)
+    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.usable_rows)
     radii = kth_smallest(distances, size, exact=False) + rounding(probes)
     balls = (distances <= _CLUMP_REACH**2 * radii[:, None]) & cloud.usable[None]
     members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(0.75 * size, 1), slots)

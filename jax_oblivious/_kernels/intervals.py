@@ -17,7 +17,7 @@ BAND = 5  # P-hat(i) looks this many bins to either side of i
 
 
 class Moments(NamedTuple):
-    count: Array
+    rows: Array
     mean: Array  # measured from the window's centre
     variance: Array  # of one entry
 

@@ -14,8 +14,6 @@ from jax import Array, lax
 
 from jax_oblivious._kernels.selection import from_ordinal, midpoint, sort, to_ordinal
 
-_BLOCK = 2**15  # entries searched together on the CPU, so that they stay in cache
-
 
 class _Side(NamedTuple):
     """One end of the bracket around the lower median."""
@@ -37,7 +35,9 @@ def _excess(terms: Array) -> Array:
     The integer sum wraps round, but is right whenever the rounded float sum shows it is small.
     """
     rough = terms.astype(jnp.float32).sum()
-    return jnp.where(jnp.abs(rough) < 2.0**30, terms.sum(dtype=jnp.int32).astype(jnp.float32), rough)
+    return jnp.where(
+        jnp.abs(rough) < 2.0**30, terms.sum(dtype=jnp.int32).astype(jnp.float32), rough
+    )
 
 
 def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
@@ -57,7 +57,9 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
         def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
             found, stride = state
             further = found + stride
-            return jnp.where((further <= high) & (entries(further - 1) <= pivot), further, found), stride >> 1
+            return jnp.where(
+                (further <= high) & (entries(further - 1) <= pivot), further, found
+            ), stride >> 1
 
         widest = (high - low).max()
         stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(widest, 1)))
@@ -67,7 +69,9 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
         low, high, streak = state
         share = (low.excess / (low.excess - high.excess)).astype(a.dtype)
         finite = jnp.isfinite(low.value) & jnp.isfinite(high.value)
-        pivot = jnp.where(finite, low.value, 0) * (1 - share) + jnp.where(finite, high.value, 0) * share
+        pivot = (
+            jnp.where(finite, low.value, 0) * (1 - share) + jnp.where(finite, high.value, 0) * share
+        )
         halfway = from_ordinal(midpoint(to_ordinal(low.value), to_ordinal(high.value)))
         pivot = jnp.where(finite & (jnp.abs(streak) < 4), pivot, halfway)
         pivot = jnp.where((low.value <= pivot) & (pivot < high.value), pivot, low.value)
@@ -98,7 +102,11 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
     highest = _difference(a[m - 1 - (m - 1) // 4], b[n - 1 - (n - 1) // 4])
     guess = 0.6 * m.astype(jnp.float32) * n.astype(jnp.float32)
     none = jnp.zeros(len(a), jnp.int32)
-    start = _Side(lowest, none, -guess - 1), _Side(highest, jnp.where(real, n, none), guess), jnp.int32(0)
+    start = (
+        _Side(lowest, none, -guess - 1),
+        _Side(highest, jnp.where(real, n, none), guess),
+        jnp.int32(0),
+    )
     low, high, _ = lax.while_loop(lambda state: state[0].value < state[1].value, narrow, start)
 
     lower = high.value
@@ -107,19 +115,28 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
     return jnp.where(lower == upper, lower, _difference(lower / 2, -upper / 2))
 
 
+def _column_median(a: Array, b: Array) -> Array:
+    m, n = (jnp.sum(~jnp.isnan(x), dtype=jnp.int32) for x in (a, b))
+    ascending = sort(jnp.where(jnp.isnan(a), jnp.inf, a))
+    descending = -sort(jnp.where(jnp.isnan(b), jnp.inf, -b))
+    median = sorted_pairwise_median(ascending, descending, m.clip(1), n.clip(1))
+    return jnp.where((m > 0) & (n > 0), median, 0)
+
+
+def medians_in_turn(a: Array, b: Array) -> Array:
+    """For the CPU: a column stays in cache, and none waits for the slowest to converge."""
+    return lax.map(lambda pair: _column_median(*pair), (a, b))
+
+
+def medians_at_once(a: Array, b: Array) -> Array:
+    return jax.vmap(_column_median)(a, b)
+
+
 def column_medians(a: Array, b: Array) -> Array:
     """Pairwise medians of `(columns, m)` and `(columns, n)`, leaving out NaN entries.
 
     A column with nothing left gives zero.
     """
-
-    def one(pair: tuple[Array, Array]) -> Array:
-        m, n = (jnp.sum(~jnp.isnan(x), dtype=jnp.int32) for x in pair)
-        ascending = sort(jnp.where(jnp.isnan(pair[0]), jnp.inf, pair[0]))
-        descending = -sort(jnp.where(jnp.isnan(pair[1]), jnp.inf, -pair[1]))
-        median = sorted_pairwise_median(ascending, descending, m.clip(1), n.clip(1))
-        return jnp.where((m > 0) & (n > 0), median, 0)
-
     if a.shape[1] > b.shape[1]:  # a step costs one search per row of the table
         return 0 - column_medians(b, a)
-    return lax.platform_dependent(a, b, cpu=lambda a, b: lax.map(one, (a, b)), default=lambda a, b: jax.vmap(one)((a, b)))
+    return lax.platform_dependent(a, b, cpu=medians_in_turn, default=medians_at_once)

@@ -1,8 +1,9 @@
 """The passes over full-width rows: a sketch and a weighted sum, and at the anchor a projection.
 
 They work on each leaf where it lies, and only ever split an axis, so that a leaf sharded along
-any axis stays put. The first two have two forms with the same result. Accelerators get a fused reduction;
-the CPU, whose reductions over a major axis are 10 to 100 times slower, gets unrolled additions.
+any axis stays put. The first two have two forms with the same result. Accelerators get a fused
+reduction. The CPU, whose reductions over a major axis are up to 100 times slower than a product,
+gets unrolled additions.
 
 The sketch's map is part of the checkpoint format: a state holds sketched points and the seed.
 """
@@ -17,8 +18,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._kernels.hashing import branch, rough_signs
-
-
 
 SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
 _DENSE_LIMIT = 512  # a leaf is folded down to this size before the dense projection
@@ -108,7 +107,9 @@ def sum_unrolled(leaf: Array, weights: Array) -> Array:
     count = rows // group
     blocks = leaf[: count * group].reshape(count, group, *leaf.shape[1:])
     shares = weights[: count * group].reshape(count, group)
-    partial = functools.reduce(jnp.add, (_weighted(blocks[:, i], shares[:, i]) for i in range(group)))
+    partial = functools.reduce(
+        jnp.add, (_weighted(blocks[:, i], shares[:, i]) for i in range(group))
+    )
     total = jnp.tensordot(jnp.ones(count, weights.dtype), partial, 1)
     for row in range(count * group, rows):
         total += _weighted(leaf[row : row + 1], weights[row : row + 1])[0]

@@ -24,7 +24,9 @@ class Rotation(NamedTuple):
     def _operands(self, x: Array) -> tuple[Array, Array]:
         x = jnp.asarray(x)
         if x.shape[-1:] != self.factor.shape[-1:]:
-            raise ValueError(f"The last axis must have length {self.factor.shape[-1]}, got {x.shape}.")
+            raise ValueError(
+                f"The last axis must have length {self.factor.shape[-1]}, got {x.shape}."
+            )
         x = x.astype(working_dtype(x.dtype))
         factor = self.factor.astype(x.dtype)
         return x, factor if factor.ndim == 2 else jnp.broadcast_to(factor, x.shape)

@@ -36,12 +36,12 @@ def centre_on(cloud: Cloud, centre: Array) -> Centred:
     return Centred(points, jnp.where(cloud.usable, squared_norm(points), jnp.inf))
 
 
-def _depth(norms: Array, squared_radii: Array, taper: float) -> Array:
+def _depth(norms: Array, squared_radii: Array, taper: float | Array) -> Array:
     """1 within the radius, falling linearly in squared distance to 0 at `taper` radii."""
     return jnp.clip((taper**2 - norms[None] / squared_radii[:, None]) / (taper**2 - 1), 0, 1)
 
 
-def soft_weights(norms: Array, squared_radii: Array, taper: float) -> Array:
+def soft_weights(norms: Array, squared_radii: Array, taper: float | Array) -> Array:
     """Row weights: 1 within each radius, 0 beyond `taper` times it, and smooth between."""
     depth = _depth(norms, squared_radii, taper)
     return depth**2 * (3 - 2 * depth)
@@ -67,7 +67,9 @@ def measure(cloud: Centred, squared_radii: Array, taper: float) -> Windows:
 
     # Power iteration on the mean's derivative, from the row that is deepest in the edge.
     leaks, fluxes = lax.fori_loop(0, 2, push, (_unit(cloud.points[slopes.argmax(axis=1)]), counts))
-    return Windows(weights, counts, means, jnp.sum(weights * deviations, 1), variances, fluxes, leaks)
+    return Windows(
+        weights, counts, means, jnp.sum(weights * deviations, 1), variances, fluxes, leaks
+    )
 
 
 def _unit(vectors: Array) -> Array:

@@ -76,7 +76,9 @@ def default_list_size(alpha: float) -> int:
 
 
 def _ball(centre: Array, squared_radius: Array) -> Region:
-    return Region(centre, squared_radius, jnp.zeros_like(centre), jnp.full_like(squared_radius, 1e36))
+    return Region(
+        centre, squared_radius, jnp.zeros_like(centre), jnp.full_like(squared_radius, 1e36)
+    )
 
 
 def _gaps(outward: Array, least: Array) -> tuple[Array, Array, Array]:
@@ -89,10 +91,14 @@ def _gaps(outward: Array, least: Array) -> tuple[Array, Array, Array]:
     stragglers = inside // 32 + 2
     leap = logs[jnp.minimum(inside + stragglers, usable - 1)] - logs
     leap = jnp.where(inside + 2 * stragglers < usable, leap, step)
-    gap = jnp.where((inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * step + 0.8 * leap, 0)
+    gap = jnp.where(
+        (inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * step + 0.8 * leap, 0
+    )
     # Past a point a gap is no better for being wider. The step then places it, and the nearer wins.
     clarity = jnp.minimum(gap, _CLEAR_GAP + jnp.minimum(step, _CLEAR_GAP) / 4)
-    clarity *= (gap > _LEAST_GAP).astype(gap.dtype) * (1 - 0.2 * inside.astype(gap.dtype) / len(outward))
+    clarity *= (gap > _LEAST_GAP).astype(gap.dtype) * (
+        1 - 0.2 * inside.astype(gap.dtype) / len(outward)
+    )
     first = clarity.argmax()
     others = jnp.where(jnp.abs(inside - inside[first]) > inside[first] // 16 + 3, clarity, 0)
     chosen = jnp.stack([first, others.argmax()])
@@ -149,7 +155,9 @@ def _redundant(taken: _Proposals, rest: _Proposals) -> Array:
     tolerances = jnp.where(rest.is_core, 2 * variances + rest.spreads / 400, variances / 4)
     same = distances <= tolerances + 16 * rounding(rest.means)
     overlaps = taken.apart & (distances <= rest.spreads)
-    trimmed = rest.is_core & (taken.counts <= 1.35 * rest.counts) & (taken.spreads <= 1.5 * rest.spreads)
+    trimmed = (
+        rest.is_core & (taken.counts <= 1.35 * rest.counts) & (taken.spreads <= 1.5 * rest.spreads)
+    )
     # The cluster plus part of a tail. The whole sample, which comes first, always stays.
     diluted = (~rest.apart & (rest.spreads > 400 * taken.spreads)).at[0].set(False)
     return same | (overlaps & (trimmed | diluted))
@@ -160,7 +168,10 @@ def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array,
 
     def pick(priority: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = priority.argmax()
-        return jnp.where(_redundant(take(proposals, best), proposals), 0, priority), (best, priority[best] > 0)
+        return jnp.where(_redundant(take(proposals, best), proposals), 0, priority), (
+            best,
+            priority[best] > 0,
+        )
 
     return lax.scan(pick, priority, length=size)[1]
 
@@ -177,7 +188,11 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
         radii, clarity, apart = _gaps(outward, least)
         core = _core(cloud, centre, outward[least.astype(jnp.int32) - 1], least)
         regions = (_ball(centre, radii[0]), _ball(centre, radii[1]), core)
-        return jax.tree.map(lambda *x: jnp.stack(x), *regions), jnp.append(clarity, 0), jnp.append(apart, False)
+        return (
+            jax.tree.map(lambda *x: jnp.stack(x), *regions),
+            jnp.append(clarity, 0),
+            jnp.append(apart, False),
+        )
 
     proposed, clarity, apart = jax.vmap(propose)(clumps.centres)
     whole = _ball(clumps.centres[0], jnp.asarray(WIDEST, clarity.dtype))
@@ -193,7 +208,9 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
         real &= spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(means)
 
     # Cores keep half the slots against all but clear gaps: only they serve overlapping noise.
-    priority = jnp.where(is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity)
+    priority = jnp.where(
+        is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity
+    )
     proposals = _Proposals(counts, means, spreads, jnp.asarray(is_core), jnp.append(False, apart))
     chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
 
@@ -202,8 +219,8 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     looseness *= jnp.where(is_core, 4, 1 + 3 * (1 - clarity).clip(0))
     order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
     status = first_of(
-        (cloud.count < 2, Status.NO_USABLE_ROWS),
+        (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),
         (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
-        (jnp.minimum(alpha * cloud.present, cloud.count) < FEW_ROWS, Status.FEW_ROWS),
+        (jnp.minimum(alpha * cloud.present, cloud.usable_rows) < FEW_ROWS, Status.FEW_ROWS),
     )
     return Shortlist(take(regions, chosen[order]), valid[order], status, ~valid[0])

@@ -6,10 +6,8 @@ result is the earliest round whose top variance is nearly the lowest that any ro
 which needs no bound on the covariance and leaves clean data almost whole.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +18,7 @@ from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._kernels.windows import centre_on
 from jax_oblivious._rows import PyTree, Rows, as_rows
+from jax_oblivious._sharding import compiled
 from jax_oblivious._status import Status, first_of
 
 _DIRECTIONS = 8
@@ -44,7 +43,9 @@ class RobustMean(NamedTuple):
 def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[Array, Array]:
     """The rows kept before each round, and their top variance."""
 
-    def round_(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def round_(
+        state: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         kept, basis = state
         weights = normalized(kept)
 
@@ -71,7 +72,7 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
     return lax.scan(round_, (kept, basis), length=_ROUNDS + 1)[1]
 
 
-@functools.partial(jax.jit, static_argnames="alpha")
+@compiled("alpha")
 def filtered_mean(
     key: Array, rows: Rows, alpha: float, sigma: Array | None
 ) -> tuple[RobustMean, Array]:
@@ -95,7 +96,7 @@ def filtered_mean(
     history, variances = _filter(hashing.branch(seed, 2), points, near, per_round)
     affordable = near.sum() - history.sum(axis=1) <= budget
     stable = variances <= _STABLE * jnp.where(affordable, variances, jnp.inf).min() + 1e-12
-    empty = cloud.count < 2
+    empty = cloud.usable_rows < 2
     kept = jnp.where(empty, 0, history[stable.argmax()])
     status = first_of(
         (empty, Status.NO_USABLE_ROWS),

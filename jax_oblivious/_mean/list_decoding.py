@@ -1,6 +1,5 @@
 """List-decodable mean estimation."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +9,11 @@ from jax import Array, lax
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.cloud import Cloud, as_cloud, find_unit
+from jax_oblivious._kernels.cloud import as_cloud, find_unit
 from jax_oblivious._kernels.numerics import normalized, ratio, take
-from jax_oblivious._mean.candidates import Region, Shortlist, default_list_size, shortlist
+from jax_oblivious._mean.candidates import Region, default_list_size, shortlist
 from jax_oblivious._rows import Batch, PyTree, as_rows
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._sharding import compiled
 
 
 class MeanList(NamedTuple):
@@ -43,7 +42,7 @@ def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
     return lax.map(lambda pair: lax.cond(pair[1], function, zeros, pair[0]), (items, valid))
 
 
-@functools.partial(jax.jit, static_argnames=("alpha", "size"))
+@compiled("alpha", "size")
 def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size: int) -> MeanList:
     seed = hashing.seed_of(key)
     sketch = rows.sketch(seed)

@@ -1,22 +1,21 @@
 """The tracker as an optax transformation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
 from jax_oblivious import _checks
-from jax_oblivious._kernels.numerics import replace_if, select, take, working_dtype
+from jax_oblivious._kernels.numerics import replace_if, take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._optimize.joint_tracker import JointTracker
 from jax_oblivious._optimize.queries import check_params
-from jax_oblivious._optimize.tracking import FORMAT_VERSION, Anchor, is_blank, with_anchor_warning
-from jax_oblivious._rows import PyTree, Rows, as_array, as_rows, check_like
+from jax_oblivious._optimize.tracking import Anchor, is_blank, with_anchor_warning
+from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
+from jax_oblivious._sharding import compiled
 from jax_oblivious._status import Status, first_of
 
 _PATIENCE = 16  # an anchor that none of this many following batches match came from a bad batch
@@ -49,7 +48,9 @@ def _check_mask(row_mask: Any, rows: Rows) -> Array | None:
         return None
     row_mask = jnp.asarray(row_mask)
     if row_mask.shape != (rows.size,):
-        raise ValueError(f"row_mask must have one entry per row, shape ({rows.size},), got {row_mask.shape}.")
+        raise ValueError(
+            f"row_mask must have one entry per row, shape ({rows.size},), got {row_mask.shape}."
+        )
     return row_mask.astype(bool)
 
 
@@ -58,8 +59,10 @@ def _slot(anchor: Anchor, index: Array | int) -> Anchor:
     return anchor._replace(valid=valid, mass=anchor.mass[index], tracks=take(anchor.tracks, index))
 
 
-@functools.partial(jax.jit, static_argnames=("alpha", "size"))
-def _anchor(key: Array, rows: Rows, alpha: float, sigma: Array | None, size: int, present: Array | None) -> Anchor:
+@compiled("alpha", "size")
+def _anchor(
+    key: Array, rows: Rows, alpha: float, sigma: Array | None, size: int, present: Array | None
+) -> Anchor:
     return JointTracker(alpha, sigma).anchor(key, rows, None, size, present)
 
 
@@ -90,9 +93,14 @@ def make_anchor(
     return _anchor(_checks.check_key(key), rows, alpha, rows.scalar(sigma), size, present)
 
 
-@functools.partial(jax.jit, static_argnames=("alpha", "premade"))
+@compiled("alpha", "premade")
 def _update(
-    rows: Rows, state: AggregateState, present: Array | None, alpha: float, sigma: Array | None, premade: bool
+    rows: Rows,
+    state: AggregateState,
+    present: Array | None,
+    alpha: float,
+    sigma: Array | None,
+    premade: bool,
 ) -> tuple[PyTree, AggregateState]:
     tracker = JointTracker(alpha, sigma)
     key, step_key = jax.random.split(_checks.wrap_key(state.key_data))
@@ -107,7 +115,9 @@ def _update(
     # An unused slot is settled too: it must not decode again at every step.
     anchored = ~is_blank(anchor.status) | premade
     present = jnp.ones(rows.size, bool) if present is None else present
-    reading, track = tracker.track(step_key, anchor.shared, anchor.tracks, rows, present & anchor.valid)
+    reading, track = tracker.track(
+        step_key, anchor.shared, anchor.tracks, rows, present & anchor.valid
+    )
     status = first_of(
         (is_blank(anchor.status), anchor.status),
         (~anchor.valid, Status.UNUSED),
@@ -154,14 +164,20 @@ def aggregate(
     >>> updates.round(3).tolist()
     [-1.0, -1.0, -1.0]
     """
-    alpha, sigma, key = _checks.check_alpha(alpha), _checks.check_sigma(sigma), _checks.check_key(key)
+    alpha, sigma, key = (
+        _checks.check_alpha(alpha),
+        _checks.check_sigma(sigma),
+        _checks.check_key(key),
+    )
     if anchor is not None and not isinstance(anchor, Anchor):
         raise TypeError(f"anchor must come from make_anchor, got {type(anchor).__name__}.")
     size = default_list_size(alpha) if anchor is None else len(anchor.valid)
     if jnp.ndim(candidate) or not jnp.issubdtype(jnp.result_type(candidate), jnp.integer):
         raise TypeError(f"candidate must be one integer, got {candidate!r}. Use vmap for several.")
     if not isinstance(candidate, jax.core.Tracer) and not 0 <= candidate < size:
-        raise ValueError(f"candidate must be from 0 to {size - 1}, the list's last slot, got {candidate}.")
+        raise ValueError(
+            f"candidate must be from 0 to {size - 1}, the list's last slot, got {candidate}."
+        )
 
     def init(params: PyTree) -> AggregateState:
         params, index = check_params(params), jnp.asarray(candidate, jnp.int32)
@@ -173,23 +189,45 @@ def aggregate(
             check_like("the anchor's gradients", own.tracks.offset, "params", params)
         zero = jnp.int32(0)
         rows_used = jnp.zeros((), own.mass.dtype)
-        return AggregateState(zero, rows_used, index, jnp.asarray(anchor is not None), own, jax.random.key_data(key), zero)
+        return AggregateState(
+            zero,
+            rows_used,
+            index,
+            jnp.asarray(anchor is not None),
+            own,
+            jax.random.key_data(key),
+            zero,
+        )
 
     def update(
-        updates: PyTree, state: Any, params: PyTree | None = None, *, row_mask: Array | None = None, **_: Any
+        updates: PyTree,
+        state: Any,
+        params: PyTree | None = None,
+        *,
+        row_mask: Array | None = None,
+        **_: Any,
     ) -> tuple[PyTree, AggregateState]:
         advice = (
             "aggregate needs gradients stacked on axis 0, not already averaged: "
             "use jax.vmap(jax.grad(loss)), and put aggregate first in the chain."
         )
         offset = state.anchor.tracks.offset
-        check_like("gradients", updates, "params", offset, lambda x: jnp.shape(x)[1:] if jnp.ndim(x) else (-1,), advice)
+        check_like(
+            "gradients",
+            updates,
+            "params",
+            offset,
+            lambda x: jnp.shape(x)[1:] if jnp.ndim(x) else (-1,),
+            advice,
+        )
         rows = as_rows("gradients", updates)
         _checks.check_enough_rows("gradients", rows.size, alpha)
         dtype = state.rows_used.dtype
         work = rows if rows.dtype == dtype else jax.tree.map(lambda x: x.astype(dtype), rows)
         present = _check_mask(row_mask, rows)
-        gradient, state = _update(work, state, present, alpha, work.scalar(sigma), anchor is not None)
+        gradient, state = _update(
+            work, state, present, alpha, work.scalar(sigma), anchor is not None
+        )
         like = rows.tree if params is None else params
         return jax.tree.map(_cast_like, gradient, like), state
 

@@ -18,6 +18,7 @@ from jax_oblivious._optimize.paths import DescentState, map_live
 from jax_oblivious._optimize.queries import Oracle, check_params, draw_batch
 from jax_oblivious._optimize.tracking import Decoder, Tracker, is_blank, with_anchor_warning
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, first_of
@@ -90,7 +91,9 @@ def as_candidates(candidates: Any, params: PyTree) -> MeanList:
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
     valid = jnp.asarray(candidates.valid, bool) if is_list else jnp.ones(rows.size, bool)
     valid &= jax.vmap(_finite)(rows.leaves)
-    means = jax.vmap(lambda ok, x: jax.tree.map(lambda v: jnp.where(ok, v, 0).astype(dtype), x))(valid, rows.tree)
+    means = jax.vmap(lambda ok, x: jax.tree.map(lambda v: jnp.where(ok, v, 0).astype(dtype), x))(
+        valid, rows.tree
+    )
     mass = jnp.asarray(getattr(candidates, "mass", jnp.zeros(rows.size)), dtype)
     return MeanList(means, valid, mass, jnp.int32(getattr(candidates, "status", Status.OK)))
 
@@ -150,41 +153,65 @@ def descent(
     if microbatch_size is not None:
         _checks.check_count("microbatch_size", microbatch_size)
         if estimator != "joint" or decoder is not None:
-            raise ValueError("microbatch_size needs the default estimator and decoder: others see whole batches.")
+            raise ValueError(
+                "microbatch_size needs the default estimator and decoder: others see whole batches."
+            )
     if not callable(oracle):
         raise TypeError(f"oracle must be a function of (key, params), got {oracle!r}.")
     if not all(hasattr(optimizer, name) for name in ("init", "update")):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-2), got {optimizer!r}.")
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(1e-2), got {optimizer!r}."
+        )
     default_paths = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
-    at_once = _checks.check_count("parallel_paths", default_paths if parallel_paths is None else parallel_paths)
+    at_once = _checks.check_count(
+        "parallel_paths", default_paths if parallel_paths is None else parallel_paths
+    )
 
-    @jax.jit
+    @compiled()
     def start(key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
         affordable = _ANCHOR_ENTRIES // (batch_size * sum(x.size for x in jax.tree.leaves(params)))
         rows = anchor_batch_size or batch_size * min(_ANCHOR_BATCHES, max(affordable, 1))
         batch, (anchor_key, key) = draw_batch(oracle, key, params, rows, microbatch_size)
         if candidates is None and decoder is not None:
             decode_key, anchor_key = jax.random.split(anchor_key)
-            candidates = as_candidates(decoder(decode_key, cast(Rows, batch).tree, alpha=alpha, sigma=sigma), params)
+            candidates = as_candidates(
+                decoder(decode_key, cast(Rows, batch).tree, alpha=alpha, sigma=sigma), params
+            )
         anchor = tracker.anchor(anchor_key, batch, candidates, size)
         slots = len(anchor.valid)
-        copies = jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), (params, optimizer.init(params)))
+        copies, opt_state = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), (params, optimizer.init(params))
+        )
         status = first_of(
-            (anchor.valid | (~anchor.valid.any() & (anchor.status != 0)), anchor.status), (True, Status.UNUSED)
+            (anchor.valid | (~anchor.valid.any() & (anchor.status != 0)), anchor.status),
+            (True, Status.UNUSED),
         )
         keys = jax.random.key_data(jax.random.split(key, slots))
-        return DescentState(*copies, anchor.valid, status, jnp.int32(0), anchor, keys, jnp.zeros_like(anchor.mass))
+        return DescentState(
+            copies,
+            opt_state,
+            anchor.valid,
+            status,
+            jnp.int32(0),
+            anchor,
+            keys,
+            jnp.zeros_like(anchor.mass),
+        )
 
     def init(key: Array, params: PyTree, candidates: Any = None) -> DescentState:
         params = check_params(params)
         if candidates is not None:
             candidates = as_candidates(candidates, params)
         if estimator == "robust_mean" and not (candidates is None and decoder is None):
-            raise ValueError("estimator='robust_mean' has no list, so it takes no candidates or decoder.")
+            raise ValueError(
+                "estimator='robust_mean' has no list, so it takes no candidates or decoder."
+            )
         return start(_checks.check_key(key), params, candidates)
 
     def advance(path: _Path, state: DescentState) -> _Path:
-        batch, (track_key, key) = draw_batch(oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size)
+        batch, (track_key, key) = draw_batch(
+            oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size
+        )
         reading, track = tracker.track(track_key, state.anchor.shared, path.track, batch)
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
         updates, opt_state = optimizer.update(gradient, path.opt_state, path.params)
@@ -196,16 +223,23 @@ def descent(
         exploded = (norm > _BLOW_UP * path.first_norm) & (path.first_norm > 0)
         blank = is_blank(reading.status)
         diverged = ~blank & (exploded | ~_finite(params) | ~jnp.isfinite(norm))
-        status = first_of((diverged, Status.DIVERGED), (True, with_anchor_warning(reading.status, state.anchor.status)))
+        status = first_of(
+            (diverged, Status.DIVERGED),
+            (True, with_anchor_warning(reading.status, state.anchor.status)),
+        )
         info = StepInfo(jnp.where(diverged, 0, norm), reading.rows_used.astype(dtype), status)
-        moved = select(blank | diverged, (path.params, path.opt_state, path.track, path.first_norm), (params, opt_state, track, first_norm))
-        return _Path(*moved[:3], jax.random.key_data(key), moved[3], info)
+        moved = _Path(params, opt_state, track, path.key, first_norm, info)
+        return select(blank | diverged, path, moved)._replace(
+            key=jax.random.key_data(key), info=info
+        )
 
     def step(state: DescentState) -> tuple[DescentState, StepInfo]:
         state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
         zeros = jnp.zeros_like(state.first_norms)
         idle = StepInfo(zeros, zeros, state.status)
-        paths = _Path(state.params, state.opt_state, state.anchor.tracks, state.keys, state.first_norms, idle)
+        paths = _Path(
+            state.params, state.opt_state, state.anchor.tracks, state.keys, state.first_norms, idle
+        )
         paths = map_live(lambda path: advance(path, state), paths, state.valid, at_once)
         state = DescentState(
             paths.params,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._kernels.cloud import Cloud, probe
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._kernels.windows import centre_on
 
@@ -52,4 +52,6 @@ def guard(seed: Array, cloud: Cloud, weights: Array, alpha: float) -> Array:
     unclipped = jnp.maximum(alpha * cloud.present, (1 - _MOST_CLIPPED) * count)
     limit = kth_smallest(norms, unclipped, exact=False)
     clipped = (count > (1 + alpha) / 2 * cloud.present) & (norms > limit) & (weights > 0)
-    return normalized(weights * jnp.sqrt(ratio(jnp.where(clipped, limit, 1), jnp.where(clipped, norms, 1))))
+    return normalized(
+        weights * jnp.sqrt(ratio(jnp.where(clipped, limit, 1), jnp.where(clipped, norms, 1)))
+    )

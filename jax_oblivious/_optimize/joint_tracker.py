@@ -65,7 +65,9 @@ class JointTracker:
         frame = Frame(seed, find_unit(sketch, alpha=self.alpha, present=present))
         cloud = as_cloud(sketch, frame.unit, present)
         if candidates is None:
-            return self._decode(frame, batch, cloud, jnp.arange(size) if only is None else only[None])
+            return self._decode(
+                frame, batch, cloud, jnp.arange(size) if only is None else only[None]
+            )
 
         def start(candidate: PyTree) -> Track:
             home = one_row(candidate, sketch.dtype).sketch(seed)[0] / frame.unit
@@ -76,8 +78,10 @@ class JointTracker:
         return new_anchor(candidates, frame, map_valid(start, candidates.means, candidates.valid))
 
     def _decode(self, frame: Frame, batch: Batch, cloud: Cloud, slots: Array) -> Anchor:
-        """The default decoder's candidates are sets of rows, so their means need never be formed."""
-        sigma = None if self.sigma is None else jnp.asarray(self.sigma, frame.unit.dtype) / frame.unit
+        """The default decoder's candidates are sets of rows, whose means need not be formed."""
+        sigma = (
+            None if self.sigma is None else jnp.asarray(self.sigma, frame.unit.dtype) / frame.unit
+        )
         found = shortlist(frame.seed, cloud, self.alpha, sigma)
         found = found.entries(slots - (slots > 0).astype(slots.dtype) if self._guards else slots)
 
@@ -87,11 +91,17 @@ class JointTracker:
             home = matmul(normalized(members), cloud.points)
             chosen, weights = window.choose(cloud, home, self.alpha, slot if self._guards else None)
             offset, lean = decoded_offset(batch, cloud, weights, members)
-            return Track(offset, chosen._replace(centre=home + chosen.lean - lean, lean=lean)), members.sum()
+            return Track(
+                offset, chosen._replace(centre=home + chosen.lean - lean, lean=lean)
+            ), members.sum()
 
         tracks, counts = map_valid(start, (found.regions, slots), found.valid)
-        status = first_of((found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status))
-        return new_anchor(MeanList(None, found.valid, ratio(counts, cloud.present), status), frame, tracks)
+        status = first_of(
+            (found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status)
+        )
+        return new_anchor(
+            MeanList(None, found.valid, ratio(counts, cloud.present), status), frame, tracks
+        )
 
     def blank_anchor(self, params: PyTree, dtype: Any) -> Anchor:
         """Zeros in the shape of one slot's anchor."""
@@ -109,18 +119,20 @@ class JointTracker:
         sighting = window.locate(seed, track.window, cloud, self.alpha)
         weights = normalized(sighting.weights)
         if self._guards:
-            weights = jnp.where(track.window.guarded, guard(seed, cloud, sighting.weights, self.alpha), weights)
+            weights = jnp.where(
+                track.window.guarded, guard(seed, cloud, sighting.weights, self.alpha), weights
+            )
         gradient = jax.tree.map(
             lambda mean, offset: jnp.where(sighting.found, mean - offset, 0),
             batch.weighted_sum(weights),
             track.offset,
         )
         status = first_of(
-            (cloud.count < 1, Status.NO_USABLE_ROWS),
+            (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),
             (~sighting.found, Status.NO_MATCH),
             (sighting.surprise > 1, Status.NOISE_CHANGED),
-            (sighting.count < MIN_CLEAN_ROWS, Status.FEW_ROWS),
+            (sighting.rows < MIN_CLEAN_ROWS, Status.FEW_ROWS),
         )
         moved = select(sighting.found, window.advance(track.window, sighting), track.window)
-        reading = Reading(gradient, jnp.where(sighting.found, sighting.count, 0), status)
+        reading = Reading(gradient, jnp.where(sighting.found, sighting.rows, 0), status)
         return reading, Track(track.offset, moved)

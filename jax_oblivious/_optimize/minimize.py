@@ -17,6 +17,7 @@ from jax_oblivious._optimize.progress import progress_bar
 from jax_oblivious._optimize.queries import Oracle, check_params
 from jax_oblivious._optimize.tracking import Decoder
 from jax_oblivious._rows import PyTree
+from jax_oblivious._sharding import compiled
 from jax_oblivious._status import check
 
 
@@ -53,7 +54,7 @@ class Solution(NamedTuple):
     def best_index(self, trusted_loss: Loss) -> Array:
         """The slot of the valid path with the lowest `trusted_loss(params)`."""
         if self.valid.ndim != 1:
-            raise ValueError("This solution holds many trials. Choose inside the vmapped function, or vmap this call.")
+            raise ValueError("This solution holds many trials: vmap this call over them.")
         if not isinstance(self.valid, jax.core.Tracer) and not self.valid.any():
             check(self)
         return trusted_losses(self.params, self.valid, trusted_loss).argmin()
@@ -68,7 +69,7 @@ class Solution(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(
+def _runner(
     oracle: Oracle,
     steps: int,
     pruning: tuple[Loss, int, int] | None,
@@ -86,17 +87,21 @@ def _compiled(
             state, info = step(state)
             if pruning is not None:
                 loss, after, keep = pruning
-                valid, status = lax.cond(done == after, lambda: prune(state, loss, keep)[2:4], lambda: state[2:4])
+                valid, status = lax.cond(
+                    done == after, lambda: prune(state, loss, keep)[2:4], lambda: state[2:4]
+                )
                 state = state._replace(valid=valid, status=status)
             if report is not None:
                 report(done)
-            return state, History(*info, None if monitor is None else jax.vmap(monitor)(state.params))
+            return state, History(
+                *info, None if monitor is None else jax.vmap(monitor)(state.params)
+            )
 
         state, history = lax.scan(body, init(key, params, candidates), jnp.arange(1, steps + 1))
         history = jax.tree.map(lambda x: x.swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
 
-    return jax.jit(run)
+    return compiled()(run)
 
 
 def _is_hashable(value: Hashable) -> bool:
@@ -158,7 +163,11 @@ def minimize(
     pruning = None
     if trusted_loss is not None:
         after = max(steps // 10, 1) if prune_after is None else prune_after
-        pruning = trusted_loss, _checks.check_count("prune_after", after), _checks.check_count("keep", keep)
+        pruning = (
+            trusted_loss,
+            _checks.check_count("prune_after", after),
+            _checks.check_count("keep", keep),
+        )
     elif prune_after is not None or keep != 1:
         raise ValueError("prune_after and keep need a trusted_loss to rank the paths by.")
     if candidates is not None:
@@ -176,5 +185,7 @@ def minimize(
         "parallel_paths": parallel_paths,
     }
     static = oracle, steps, pruning, monitor, progress
-    build = _compiled if _is_hashable((static, *settings.values())) else _compiled.__wrapped__
-    return build(*static, **settings)(_checks.check_key(key), params, candidates, _checks.check_sigma(sigma))
+    build = _runner if _is_hashable((static, *settings.values())) else _runner.__wrapped__
+    return build(*static, **settings)(
+        _checks.check_key(key), params, candidates, _checks.check_sigma(sigma)
+    )

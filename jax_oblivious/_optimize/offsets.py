@@ -52,14 +52,18 @@ def _mode(values: Array, allowed: Array, start: Array, count: Array) -> Array:
     return lax.fori_loop(0, 6, move, start)
 
 
-def decoded_offset(batch: Batch, cloud: Cloud, weights: Array, members: Array) -> tuple[PyTree, Array]:
+def decoded_offset(
+    batch: Batch, cloud: Cloud, weights: Array, members: Array
+) -> tuple[PyTree, Array]:
     """The offset at full width and in the sketch, from the window's weights and the core's rows."""
     own, inside = normalized(members), weights > 0
     mean, home = matmul(weights, cloud.points), matmul(own, cloud.points)
     spread = matmul(own, squared_norm(cloud.points - home[None])) + rounding(home)
     points = jnp.where(inside[:, None], cloud.points - mean[None], 0)
     tilt, one_axis = _tilt(points * lax.rsqrt(spread), weights, (mean - home) * lax.rsqrt(spread))
-    offset = batch.weighted_sum(jnp.where(one_axis, tilt, jnp.where(inside.any(), weights - own, 0)))
+    offset = batch.weighted_sum(
+        jnp.where(one_axis, tilt, jnp.where(inside.any(), weights - own, 0))
+    )
 
     def sharpen() -> Array:
         length = total_norm(jax.tree.leaves(offset))
@@ -69,5 +73,7 @@ def decoded_offset(batch: Batch, cloud: Cloud, weights: Array, members: Array) -
         return -_mode(along, inside, -jnp.ones_like(length), members.sum())
 
     scale = lax.cond(one_axis, sharpen, lambda: jnp.ones_like(spread))
-    lean = jnp.where(one_axis, scale * matmul(tilt, points), jnp.where(inside.any(), mean - home, 0))
+    lean = jnp.where(
+        one_axis, scale * matmul(tilt, points), jnp.where(inside.any(), mean - home, 0)
+    )
     return optax.tree.scale(scale, offset), lean

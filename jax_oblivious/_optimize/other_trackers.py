@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar, wrap_key
@@ -17,7 +16,7 @@ from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanList, decode_rows, map_valid
 from jax_oblivious._optimize.tracking import Anchor, Reading, is_blank, new_anchor
-from jax_oblivious._rows import PyTree, Rows, as_rows, one_row
+from jax_oblivious._rows import PyTree, Rows, one_row
 from jax_oblivious._shift import calibrated, coordinates
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._status import Status, first_of
@@ -66,15 +65,17 @@ class CoordinateTracker:
             width = jnp.where(jnp.isfinite(width), width, 0) + 1e-6 * jnp.abs(centre).max()
             first = calibrated.first_radius(width, sigma, len(centre))
             radius, inside, _ = calibrated.choose_radius(columns, centre, first)
-            return Intervals(centre, radius, inside.mean, inside.count / batch.size)
+            return Intervals(centre, radius, inside.mean, inside.rows / batch.size)
 
         return new_anchor(candidates, basis, map_valid(start, candidates.means, candidates.valid))
 
-    def track(self, key: Array, shared: Basis, track: Intervals, batch: Rows) -> tuple[Reading, Intervals]:
+    def track(
+        self, key: Array, shared: Basis, track: Intervals, batch: Rows
+    ) -> tuple[Reading, Intervals]:
         rotation, columns = self._columns(shared, batch)
         centre, inside = calibrated.follow(columns, track.centre, track.radius, track.lean, 3)
-        changed = calibrated.mismatched(inside.count, batch.size, track.share, shared.rows)
-        rows_used = inside.count.mean()
+        changed = calibrated.mismatched(inside.rows, batch.size, track.share, shared.rows)
+        rows_used = inside.rows.mean()
         status = first_of(
             (coordinates.usable_rows(columns) < 1, Status.NO_USABLE_ROWS),
             (rows_used < track.share.mean() * batch.size / 4, Status.NO_MATCH),
@@ -100,11 +101,15 @@ class TwoSampleTracker:
             candidates = decode_rows(key, batch, self.alpha, batch.scalar(self.sigma), size)
         return new_anchor(candidates, batch.tree, candidates.means)
 
-    def track(self, key: Array, shared: PyTree, track: PyTree, batch: Rows) -> tuple[Reading, PyTree]:
+    def track(
+        self, key: Array, shared: PyTree, track: PyTree, batch: Rows
+    ) -> tuple[Reading, PyTree]:
         found = self.estimator(key, batch.tree, shared, alpha=self.alpha, sigma=self.sigma)
         status = jnp.asarray(found.status, jnp.int32)
         blank = is_blank(status)
-        gradient = jax.tree.map(lambda a, b: jnp.where(blank, 0, a + b.astype(a.dtype)), track, found.shift)
+        gradient = jax.tree.map(
+            lambda a, b: jnp.where(blank, 0, a + b.astype(a.dtype)), track, found.shift
+        )
         return Reading(gradient, jnp.where(blank, 0, batch.size).astype(batch.dtype), status), track
 
 

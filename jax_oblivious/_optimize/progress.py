@@ -12,7 +12,7 @@ _UPDATES = 100
 
 
 def progress_bar(steps: int, label: str) -> Callable[[Array], None]:
-    """A function to call with the number of steps done. This is the library's only host callback."""
+    """A function to call with the number of steps done: the library's only host callback."""
     tqdm = require("tqdm.auto", "progress").tqdm
     every = max(steps // _UPDATES, 1)
     bars: list[Any] = []

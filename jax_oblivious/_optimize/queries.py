@@ -71,7 +71,10 @@ class Replayed:
             rows = query(self.oracle, part[0], self.params)
             return optax.tree.add(total, rows.weighted_sum(part[1])), None
 
-        parts = self._split(self.keys, self.keys[0]), self._split(weights, jnp.zeros((), weights.dtype))
+        parts = (
+            self._split(self.keys, self.keys[0]),
+            self._split(weights, jnp.zeros((), weights.dtype)),
+        )
         return lax.scan(add, optax.tree.zeros_like(self.params, weights.dtype), parts)[0]
 
 

@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 
 class Tracker(Protocol):
     def anchor(self, key: Array, batch: Any, candidates: MeanList | None, size: int) -> Anchor:
-        """Prepare to follow `candidates`, or else the first `size` of the batch's own decoded list."""
+        """Prepare to follow `candidates`, or else `size` decoded from the batch."""
 
     def track(self, key: Array, shared: Any, track: Any, batch: Any) -> tuple[Reading, Any]:
         """Estimate the gradient on one path, and update the path's track."""

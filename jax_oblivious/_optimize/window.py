@@ -3,19 +3,25 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._kernels import windows
 from jax_oblivious._kernels.cloud import Cloud, fewest_clean, probe
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, select, squared_norm
+from jax_oblivious._kernels.numerics import (
+    matmul,
+    normalized,
+    ratio,
+    rounding,
+    select,
+    squared_norm,
+)
 
 # Radii are in root-mean-square distances of the clean rows at the anchor. They are generous
 # because late in training a few hard examples carry the signal: on the digits network those
 # grow to several times the size of any gradient at the anchor.
 _ISOLATED_REACH = 12.0
-_OVERLAP_REACH = 7.0
+_OVERLAP_REACH = 6.0
 _ISOLATED_TAPER, _OVERLAP_TAPER = 1.1, 1.5
 _GAP = 1.1  # a cluster has ended when the next 2% of rows are this much farther out
 _MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
@@ -49,7 +55,7 @@ class Sighting(NamedTuple):
 
     centre: Array
     weights: Array  # between 0 and 1
-    count: Array
+    rows: Array
     spread: Array
     found: Array  # whether it holds a fair part of the rows that it should
     surprise: Array  # above 1, the batch does not have the anchor's signature
@@ -59,14 +65,25 @@ def blank(columns: int, dtype: Any) -> Window:
     """Zeros in the shape of a window."""
     zeros = functools.partial(jnp.zeros, dtype=dtype)
     signature = Signature(zeros(3 + columns), zeros(4), zeros(()))
-    return Window(zeros(columns), zeros(columns), zeros(()), zeros(()), zeros(()), zeros(()), jnp.zeros((), bool), signature)
+    return Window(
+        zeros(columns),
+        zeros(columns),
+        zeros(()),
+        zeros(()),
+        zeros(()),
+        zeros(()),
+        jnp.zeros((), bool),
+        signature,
+    )
 
 
 def _weigh(window: Window, norms: Array) -> Array:
     return windows.soft_weights(norms, window.radius[None], window.taper)[0]
 
 
-def _signature(cloud: Cloud, seen: windows.Centred, raw: Array, radius: Array) -> tuple[Signature, Array]:
+def _signature(
+    cloud: Cloud, seen: windows.Centred, raw: Array, radius: Array
+) -> tuple[Signature, Array]:
     """The signature of a batch around a window, and the spread of the rows inside."""
     outside = jnp.where(cloud.usable, 1 - raw, 0)
     norms = jnp.where(cloud.usable, seen.norms, 0)
@@ -75,11 +92,13 @@ def _signature(cloud: Cloud, seen: windows.Centred, raw: Array, radius: Array) -
     shares = jnp.full_like(raw, 1) / cloud.present.clip(1)
     inside, far, *squares, spread = matmul(features, shares)
     direction = matmul(shares * outside * lax.rsqrt(norms + radius), seen.points)
-    broken = 1 - cloud.count / cloud.present.clip(1)
+    broken = 1 - cloud.usable_rows / cloud.present.clip(1)
     means = jnp.stack([inside, broken, far])
     second = jnp.stack([squares[0], broken, squares[1], squares[2]])
     variances = second - jnp.append(means**2, squared_norm(direction))
-    return Signature(jnp.append(means, direction), variances.clip(0), cloud.present), ratio(spread, inside)
+    return Signature(jnp.append(means, direction), variances.clip(0), cloud.present), ratio(
+        spread, inside
+    )
 
 
 def _surprise(seen: Signature, expected: Signature) -> Array:
@@ -118,7 +137,9 @@ def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array,
     return fits, radius, jnp.where(fits, spreads[best], norms[first])
 
 
-def choose(cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = None) -> tuple[Window, Array]:
+def choose(
+    cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = None
+) -> tuple[Window, Array]:
     """The window for a candidate, and the anchor's weights in it, or zeros if it needs no offset.
 
     Where the candidate's cluster stands alone, its mean is the gradient, and the anchor's
@@ -129,7 +150,7 @@ def choose(cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = No
     and takes no offset: the first if the guess is isolated, and otherwise the second.
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
-    least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.count).clip(1)
+    least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.usable_rows).clip(1)
     isolated, radius, spread = _isolated(seen, least, floor)
     radius = jnp.where(isolated, radius, _OVERLAP_REACH**2 * spread).clip(max=windows.WIDEST)
     taper = jnp.where(isolated, _ISOLATED_TAPER, _OVERLAP_TAPER).astype(floor.dtype)
@@ -154,7 +175,9 @@ def _settle(window: Window, cloud: Cloud, start: Array) -> Sighting:
         return state[0] + jnp.where(count > 0, step, 0), raw
 
     centre, raw = lax.fori_loop(0, _MOVES, move, (start, jnp.zeros_like(cloud.points[:, 0])))
-    signature, spread = _signature(cloud, windows.centre_on(cloud, centre), raw, window.first_radius)
+    signature, spread = _signature(
+        cloud, windows.centre_on(cloud, centre), raw, window.first_radius
+    )
     count = signature.means[0] * cloud.present
     found = count >= jnp.maximum(window.signature.means[0] * cloud.present / 4, 0.5)
     return Sighting(centre, raw, count, spread, found, _surprise(signature, window.signature))
@@ -169,19 +192,31 @@ def locate(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
     starts = jnp.concatenate([window.centre[None], probe(seed, cloud, alpha) - window.lean[None]])
 
     def unsure(state: tuple[Array, Array, Sighting]) -> Array:
-        tried, bar, best = state
-        settled = (tried == 1) & ((best.found & (best.surprise < _SETTLED)) | (cloud.count < 1))
+        tried, _, best = state
+        settled = (tried == 1) & (
+            (best.found & (best.surprise < _SETTLED)) | (cloud.usable_rows < 1)
+        )
         return (tried < len(starts)) & ~settled
 
     def attempt(state: tuple[Array, Array, Sighting]) -> tuple[Array, Array, Sighting]:
         tried, bar, best = state
         new = _settle(window, cloud, starts[tried])
         better = new.found & (new.surprise < bar)
-        bar = jnp.where(better, jnp.minimum(new.surprise / jnp.where(tried == 0, 2, 1).astype(bar.dtype), 1), bar)
-        return tried + 1, jnp.where(tried == 0, jnp.minimum(bar, 1), bar), select(better | (tried == 0), new, best)
+        bar = jnp.where(
+            better,
+            jnp.minimum(new.surprise / jnp.where(tried == 0, 2, 1).astype(bar.dtype), 1),
+            bar,
+        )
+        return (
+            tried + 1,
+            jnp.where(tried == 0, jnp.minimum(bar, 1), bar),
+            select(better | (tried == 0), new, best),
+        )
 
     zero = jnp.zeros_like(window.radius)
-    nothing = Sighting(window.centre, jnp.zeros_like(cloud.points[:, 0]), zero, zero, jnp.zeros((), bool), zero)
+    nothing = Sighting(
+        window.centre, jnp.zeros_like(cloud.points[:, 0]), zero, zero, jnp.zeros((), bool), zero
+    )
     return lax.while_loop(unsure, attempt, (jnp.int32(0), zero + jnp.inf, nothing))[2]
 
 

@@ -4,10 +4,8 @@ It keeps the paper's steps (rotate, pairwise median, a window with a light edge,
 means) but uses every row in every step, and picks each coordinate's radius by estimated risk.
 """
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +23,7 @@ from jax_oblivious._kernels.pairwise import column_medians
 from jax_oblivious._kernels.rotations import random_rotation
 from jax_oblivious._kernels.selection import sort
 from jax_oblivious._rows import Rows
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._status import Status, first_of
@@ -41,11 +40,11 @@ def choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, M
 
     def evaluate(radius: Array) -> tuple[Array, tuple[Array, Moments, Array]]:
         inside = window_moments(columns, centre, radius)
-        edge = count_within(columns, centre, _EDGE * radius) - inside.count
-        flux = ratio(edge / (_EDGE - 1), inside.count).clip(max=0.9)
-        risk = ratio(inside.variance, inside.count) / (1 - flux) ** 2
+        edge = count_within(columns, centre, _EDGE * radius) - inside.rows
+        flux = ratio(edge / (_EDGE - 1), inside.rows).clip(max=0.9)
+        risk = ratio(inside.variance, inside.rows) / (1 - flux) ** 2
         risk += (_EDGE_BIAS * flux * radius) ** 2
-        return jnp.where(inside.count > 1, risk, jnp.inf), (radius, inside, flux)
+        return jnp.where(inside.rows > 1, risk, jnp.inf), (radius, inside, flux)
 
     def climb(_: int, state: tuple) -> tuple:
         radius, least, best = state
@@ -64,12 +63,14 @@ def first_radius(half_width: Array, sigma: Array | None, dim: int) -> Array:
     return radius if sigma is None else jnp.maximum(radius, 2.5 * sigma / math.sqrt(dim))
 
 
-def follow(columns: Array, centre: Array, radius: Array, lean: Array, steps: int) -> tuple[Array, Moments]:
+def follow(
+    columns: Array, centre: Array, radius: Array, lean: Array, steps: int
+) -> tuple[Array, Moments]:
     """Move each window until its mean lies `lean` from its centre."""
 
     def move(_: int, state: tuple[Array, Moments]) -> tuple[Array, Moments]:
         inside = window_moments(columns, state[0], radius)
-        return state[0] + jnp.where(inside.count > 0, inside.mean - lean, 0), inside
+        return state[0] + jnp.where(inside.rows > 0, inside.mean - lean, 0), inside
 
     zeros = jnp.zeros_like(centre)
     return lax.fori_loop(0, steps, move, (centre, Moments(zeros, zeros, zeros)))
@@ -88,7 +89,7 @@ def _quantiles(ordered: Array, alpha: float) -> Array:
     return coordinates.as_missing(ordered[:, (2 * np.arange(size) + 1) * rows // (2 * size)])
 
 
-@functools.partial(jax.jit, static_argnames="alpha")
+@compiled("alpha")
 def calibrated_shift(
     key: Array, moved: Rows, reference: Rows, alpha: float, sigma: Array | None
 ) -> ShiftEstimate:
@@ -99,31 +100,37 @@ def calibrated_shift(
     (mode, moved_width), (centre, width) = (
         densest_interval(v, max(2, math.ceil(alpha * v.shape[1] / 2))) for v in (x, y)
     )
-    first = first_radius(jnp.maximum(width, moved_width), None if sigma is None else sigma / unit, dim)
+    first = first_radius(
+        jnp.maximum(width, moved_width), None if sigma is None else sigma / unit, dim
+    )
     radius, before, flux = choose_radius(y, centre, first)
 
     # The median needs about 1 / alpha^4 rows. Where it has missed the cluster, the modes stand in.
     median = centre + column_medians(_quantiles(x, alpha), _quantiles(y, alpha))
-    share = before.count / reference.size
+    share = before.rows / reference.size
     missed = count_within(x, median, radius) < 0.5 * share * moved.size
     arrived, after = follow(x, jnp.where(missed, mode, median), radius, before.mean, 5)
 
-    variance = ratio(before.variance, before.count) + ratio(after.variance, after.count)
+    variance = ratio(before.variance, before.rows) + ratio(after.variance, after.rows)
     bias = flux**2 * (before.variance + after.variance) / 4
     resolution = (4 * float(jnp.finfo(x.dtype).eps)) ** 2 * (centre**2 + arrived**2)
     risk = variance / (1 - flux) ** 2 + bias + resolution
     # A coordinate's modes may belong to different clusters, and nothing here can tell.
-    lost = mismatched(after.count, moved.size, share, reference.size)
-    doubtful = lost | (missed & (jnp.abs(mode - median) > radius) & (after.count < 0.9 * share * moved.size))
+    lost = mismatched(after.rows, moved.size, share, reference.size)
+    doubtful = lost | (
+        missed & (jnp.abs(mode - median) > radius) & (after.rows < 0.9 * share * moved.size)
+    )
     risk += jnp.where(doubtful, (mode - median) ** 2 + radius**2, 0)
 
-    usable = jnp.minimum(coordinates.usable_rows(x) / moved.size, coordinates.usable_rows(y) / reference.size)
-    empty = jnp.minimum(before.count, after.count).max() < 2
+    usable = jnp.minimum(
+        coordinates.usable_rows(x) / moved.size, coordinates.usable_rows(y) / reference.size
+    )
+    empty = jnp.minimum(before.rows, after.rows).max() < 2
     status = first_of(
         (empty, Status.NO_USABLE_ROWS),
         (usable < alpha / 2, Status.ALPHA_TOO_LARGE),
         (lost.mean(dtype=x.dtype) > 0.01, Status.AMBIGUOUS),
-        (jnp.minimum(before.count, after.count).min() < FEW_ROWS, Status.FEW_ROWS),
+        (jnp.minimum(before.rows, after.rows).min() < FEW_ROWS, Status.FEW_ROWS),
     )
     shift = rotation.invert(jnp.where(empty, 0, arrived - centre)) * unit
     error = jnp.where(empty, jnp.inf, ERROR_BAR * jnp.sqrt(risk.sum()) * unit)

@@ -9,7 +9,6 @@ from jax_oblivious._kernels.cloud import row_sizes
 from jax_oblivious._kernels.rotations import Rotation
 
 
-
 def rotated_columns(rotation: Rotation, matrix: Array, unit: Array) -> Array:
     """`(coordinates, rows)` in `unit`s. A broken row is infinite in every coordinate."""
     usable = (row_sizes(matrix) / 1e14 < unit)[:, None]
@@ -28,5 +27,3 @@ def as_missing(columns: Array) -> Array:
 def coordinate_sigma(sigma: Array, dim: int) -> Array:
     """A bound on one rotated coordinate's noise. The worst of `dim` exceeds the mean by a log."""
     return sigma * math.sqrt(min(1, (1 + math.log(dim)) / dim))
-
-

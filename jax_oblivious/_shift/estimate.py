@@ -1,6 +1,5 @@
 """The public face of the shift estimators."""
 
-import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -12,6 +11,7 @@ from jax_oblivious import _checks
 from jax_oblivious._kernels.numerics import working_dtype
 from jax_oblivious._kernels.pairwise import column_medians
 from jax_oblivious._rows import PyTree, as_array, as_two_samples
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.calibrated import calibrated_shift
 from jax_oblivious._shift.joint import joint_shift
 from jax_oblivious._shift.result import ShiftEstimate
@@ -48,7 +48,11 @@ def estimate_shift(
     >>> bool(jnp.linalg.norm(found.shift - 5) < found.error < 0.5)
     True
     """
-    alpha, sigma, key = _checks.check_alpha(alpha), _checks.check_sigma(sigma), _checks.check_key(key)
+    alpha, sigma, key = (
+        _checks.check_alpha(alpha),
+        _checks.check_sigma(sigma),
+        _checks.check_key(key),
+    )
     pair = as_two_samples(moved, reference)
     for name, rows in zip(("moved", "reference"), pair, strict=True):
         _checks.check_enough_rows(name, rows.size, alpha)
@@ -58,14 +62,19 @@ def estimate_shift(
     function = shift_high_d if estimator == "paper" else estimator
     if not callable(function):
         raise ValueError(
-            f"estimator must be 'joint', 'coordinatewise', 'paper' or a function, got {estimator!r}."
+            f"estimator must be 'joint', 'coordinatewise', 'paper' or a function: {estimator!r}."
         )
     return function(key, pair[0].tree, pair[1].tree, alpha=alpha, sigma=sigma)
 
 
-@functools.partial(jax.jit, static_argnames="omit")
+@compiled("omit")
 def _pairwise_median(a: Array, b: Array, omit: bool) -> Array:
-    dtype = working_dtype(*(jnp.result_type(float) if jnp.issubdtype(v.dtype, jnp.integer) else v.dtype for v in (a, b)))
+    dtype = working_dtype(
+        *(
+            jnp.result_type(float) if jnp.issubdtype(v.dtype, jnp.integer) else v.dtype
+            for v in (a, b)
+        )
+    )
     x, y = (v.reshape(len(v), -1).T.astype(dtype) for v in (a, b))
     spoiled = jnp.all if omit else jnp.any
     undefined = spoiled(jnp.isnan(x), axis=1) | spoiled(jnp.isnan(y), axis=1)
@@ -96,11 +105,15 @@ def pairwise_median(
         if x.ndim == 0 or len(x) == 0:
             raise ValueError(f"{name} has no rows: its shape is {x.shape}.")
         if nan_policy == "raise" and isinstance(x, jax.core.Tracer):
-            raise ValueError("nan_policy='raise' cannot see traced values. Use 'propagate' or 'omit'.")
+            raise ValueError(
+                "nan_policy='raise' cannot see traced values. Use 'propagate' or 'omit'."
+            )
         if nan_policy == "raise" and jnp.isnan(x).any():
             raise ValueError(f"{name} contains NaN, and nan_policy is 'raise'.")
     if a.shape[1:] != b.shape[1:]:
-        raise ValueError(f"The shapes of a and b must match after axis 0, got {a.shape} and {b.shape}.")
+        raise ValueError(
+            f"The shapes of a and b must match after axis 0, got {a.shape} and {b.shape}."
+        )
     if a.size == 0:
         return jnp.zeros(a.shape[1:])
     return _pairwise_median(a, b, nan_policy == "omit")

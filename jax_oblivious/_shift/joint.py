@@ -1,6 +1,5 @@
 """The joint shift estimator: sketch, match the clouds, choose a window, one weighted pass."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jax_oblivious._kernels.cloud import Cloud, Survey, as_cloud, find_unit, sta
 from jax_oblivious._kernels.numerics import matmul, rounding, squared_norm, take
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._rows import Rows
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import matching, risk
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._status import Status, first_of
@@ -64,7 +64,7 @@ def _refine(clouds: Cloud, centre: Array, first: Array, shift: Array, sigma: Arr
     return lax.fori_loop(0, _ROUNDS, improve, _Fit(shift, zeros, zeros[:, 0], first, first))
 
 
-@functools.partial(jax.jit, static_argnames="alpha")
+@compiled("alpha")
 def joint_shift(
     key: Array, moved: Rows, reference: Rows, alpha: float, sigma: Array | None
 ) -> ShiftEstimate:
@@ -84,7 +84,7 @@ def joint_shift(
     rivals = matching.close_rivals(matches, *clumps, *few.present)
     doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
     ambiguous = doubt > (2 * _TAPER) ** 2 * fit.squared_radius
-    empty = jnp.minimum(*(cloud.count for cloud in clouds)) < 2
+    empty = jnp.minimum(*(cloud.usable_rows for cloud in clouds)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)
     error = ERROR_BAR * jnp.sqrt(fit.risk) + jnp.where(ambiguous, jnp.sqrt(doubt), 0)

@@ -77,7 +77,9 @@ def make_schedule(
     advice = "Use a larger eta or smaller ks"
     if isinstance(ks, str):
         if ks not in ("ladder", "all", "bounded-variance"):
-            raise ValueError(f"ks must be 'ladder', 'all', 'bounded-variance' or integers, got {ks!r}.")
+            raise ValueError(
+                f"ks must be 'ladder', 'all', 'bounded-variance' or integers, got {ks!r}."
+            )
         least, most = k_range(alpha, eta, bounded_variance=ks == "bounded-variance")
         if ks == "ladder":
             rungs = (round(least * _LADDER[0] ** rung) for rung in range(_LADDER[1]))

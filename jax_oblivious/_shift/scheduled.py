@@ -1,6 +1,5 @@
 """The coordinate-wise estimator on the paper's schedule: Shift1D and ShiftHighD."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from jax_oblivious._kernels.pairwise import column_medians
 from jax_oblivious._kernels.rotations import Rotation, random_rotation
 from jax_oblivious._kernels.selection import sort
 from jax_oblivious._rows import PyTree, Rows, as_two_samples
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._shift.schedule import MAX_BINS, Schedule, make_schedule
@@ -29,7 +29,7 @@ _BINS_AT_ONCE = 2**22  # over all coordinates; wider problems go through in bloc
 class _Round(NamedTuple):
     shift: Array
     risk: Array
-    count: Array
+    rows: Array
     passed: Array
 
 
@@ -41,7 +41,9 @@ def _pieces(x: Array, count: int) -> Array:
 
 def _refine(x: Array, y: Array, rough: Array, sigma: Array | None, plan: Schedule) -> _Round:
     """Steps 5 to 11 for one coordinate; `x` and `y` have one piece per round."""
-    centre, width = intervals.densest_interval(sort(y[0]), max(2, math.ceil(plan.alpha * y.shape[1] / 2)))
+    centre, width = intervals.densest_interval(
+        sort(y[0]), max(2, math.ceil(plan.alpha * y.shape[1] / 2))
+    )
     resolution = 4 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(centre) + jnp.abs(rough)) + 1e-18
     sigma = (2 * width if sigma is None else sigma) + resolution
 
@@ -49,11 +51,13 @@ def _refine(x: Array, y: Array, rough: Array, sigma: Array | None, plan: Schedul
         moved, reference, scale = inputs
         pair = moved - last.shift - centre, reference - centre
         masses = [intervals.interval_masses(v, scale * sigma, plan.bins) for v in pair]
-        k, edge = intervals.choose_k(intervals.crossing_bound(masses[0] + masses[1]), plan.ks, plan.eta)
+        k, edge = intervals.choose_k(
+            intervals.crossing_bound(masses[0] + masses[1]), plan.ks, plan.eta
+        )
         radius = scale * sigma * k.astype(x.dtype)
         a, b = (intervals.window_moments(v, jnp.zeros_like(radius), radius) for v in pair)
-        count = jnp.minimum(a.count, b.count)
-        risk = ratio(a.variance, a.count) + ratio(b.variance, b.count) + resolution**2
+        count = jnp.minimum(a.rows, b.rows)
+        risk = ratio(a.variance, a.rows) + ratio(b.variance, b.rows) + resolution**2
         risk += (jnp.minimum(edge, 1) * scale * sigma) ** 2
         shift = last.shift + jnp.where(count > 0, a.mean - b.mean, 0)
         return _Round(shift, risk, count, last.passed & (edge < plan.eta)), None
@@ -63,12 +67,14 @@ def _refine(x: Array, y: Array, rough: Array, sigma: Array | None, plan: Schedul
     return lax.scan(refine, start, (x[1:], y[1:], jnp.array(plan.scales, x.dtype)))[0]
 
 
-def _shift_columns(x: Array, y: Array, sigma: Array | None, plan: Schedule) -> tuple[Array, Array, Array]:
+def _shift_columns(
+    x: Array, y: Array, sigma: Array | None, plan: Schedule
+) -> tuple[Array, Array, Array]:
     """Shift1D on every coordinate: the shifts, their total risk, and a status."""
     x, y = _pieces(x, plan.rounds), _pieces(y, plan.rounds)
     rough = column_medians(coordinates.as_missing(x[0]), coordinates.as_missing(y[0]))
     last = lax.map(
-        lambda column: _refine(*column, sigma, plan),
+        lambda column: _refine(column[0], column[1], column[2], sigma, plan),
         (x.swapaxes(0, 1), y.swapaxes(0, 1), rough),
         batch_size=min(len(rough), max(_BINS_AT_ONCE // plan.bins, 1)),
     )
@@ -76,8 +82,8 @@ def _shift_columns(x: Array, y: Array, sigma: Array | None, plan: Schedule) -> t
     status = first_of(
         (empty, Status.NO_USABLE_ROWS),
         (min(x.shape[2], y.shape[2]) < plan.alpha**-4, Status.FEW_ROWS),
-        (last.count.min() < 1, Status.NO_MATCH),
-        (last.count.min() < _checks.FEW_ROWS, Status.FEW_ROWS),
+        (last.rows.min() < 1, Status.NO_MATCH),
+        (last.rows.min() < _checks.FEW_ROWS, Status.FEW_ROWS),
         (~last.passed.all(), Status.NO_WINDOW),
     )
     blank = empty | (status == int(Status.NO_MATCH))
@@ -89,9 +95,14 @@ def most_central(estimates: Array) -> Array:
     return sort(squared_distances(estimates, estimates))[:, len(estimates) // 2].argmin()
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "repeats"))
+@compiled("plan", "repeats")
 def _scheduled_shift(
-    key: Array | None, moved: Rows, reference: Rows, sigma: Array | None, plan: Schedule, repeats: int
+    key: Array | None,
+    moved: Rows,
+    reference: Rows,
+    sigma: Array | None,
+    plan: Schedule,
+    repeats: int,
 ) -> ShiftEstimate:
     matrices = moved.matrix(), reference.matrix()
     dim, unit = matrices[0].shape[1], find_unit(*matrices, alpha=plan.alpha)
@@ -116,7 +127,11 @@ def _scheduled_shift(
 
 
 def _run(
-    key: Array | None, pair: tuple[Rows, Rows], sigma: _checks.Scalar | None, plan: Schedule, repeats: int
+    key: Array | None,
+    pair: tuple[Rows, Rows],
+    sigma: _checks.Scalar | None,
+    plan: Schedule,
+    repeats: int,
 ) -> ShiftEstimate:
     needed = repeats * plan.rounds * _checks.ceil(_checks.MIN_CLEAN_ROWS / plan.alpha)
     if (rows := min(pair[0].size, pair[1].size)) < needed:

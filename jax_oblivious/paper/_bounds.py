@@ -22,7 +22,11 @@ def shift_rows(alpha: float, eta: float, delta: float = 0.05) -> int | float:
     >>> f"{jo.paper.shift_rows(0.3, 0.25):.1e}"
     '8.7e+07'
     """
-    alpha, eta, delta = check_alpha(alpha), check_fraction("eta", eta), check_fraction("delta", delta)
+    alpha, eta, delta = (
+        check_alpha(alpha),
+        check_fraction("eta", eta),
+        check_fraction("delta", delta),
+    )
     confidence = math.log(-math.log(eta * alpha * delta))
     return exp_count(confidence - 5 * math.log(eta) - 2 / eta * math.log(alpha))
 
@@ -41,8 +45,10 @@ def subset_rows(eta: float) -> int:
     return ceil(check_fraction("eta", eta) ** -2)
 
 
-def subsample_list_size(alpha: float, eta: float, delta: float = 0.05, *, printed: bool = False) -> int | float:
-    """Subsets for one mean to be within `2 * eta * sigma`; or the paper's far larger `printed` count.
+def subsample_list_size(
+    alpha: float, eta: float, delta: float = 0.05, *, printed: bool = False
+) -> int | float:
+    """Subsets for one mean to be within `2 * eta * sigma`; or the far larger `printed` count.
 
     A subset of `n = ceil(1 / eta^2)` rows is clean with probability `alpha^n`, and by Chebyshev's
     inequality its mean is then that close with probability 3/4.
@@ -50,7 +56,11 @@ def subsample_list_size(alpha: float, eta: float, delta: float = 0.05, *, printe
     >>> jo.paper.subsample_list_size(0.5, 0.5)
     64
     """
-    alpha, rows, confidence = check_alpha(alpha), subset_rows(eta), -math.log(check_fraction("delta", delta))
+    alpha, rows, confidence = (
+        check_alpha(alpha),
+        subset_rows(eta),
+        -math.log(check_fraction("delta", delta)),
+    )
     if printed:
         return exp_count(math.log(100 * confidence**2) - 2 / eta**2 * math.log(alpha))
     return exp_count(math.log(confidence / 0.75) - rows * math.log(alpha))

@@ -41,7 +41,11 @@ def hard_instance(key: Array, signs: Any, rows: int) -> tuple[Array, Array]:
     [0.5, -0.5]
     """
     concrete = not isinstance(signs, jax.core.Tracer)
-    if np.ndim(signs) != 1 or not len(signs) or (concrete and (np.abs(np.asarray(signs)) != 1).any()):
+    if (
+        np.ndim(signs) != 1
+        or not len(signs)
+        or (concrete and (np.abs(np.asarray(signs)) != 1).any())
+    ):
         raise ValueError("signs must be a vector of +1 and -1.")
     signs = as_array("signs", signs).astype(float)
     shape = 2, check_count("rows", rows), len(signs)

@@ -1,6 +1,5 @@
 """The paper's list decoder, and its reduction of list decoding to optimisation."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from jax_oblivious._mean.filtering import robust_mean
 from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._optimize.queries import Oracle
 from jax_oblivious._rows import PyTree, Rows, as_rows
+from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.schedule import check_limit
 from jax_oblivious._status import Status, first_of
 from jax_oblivious.paper._bounds import subsample_list_size, subset_rows
@@ -23,7 +23,7 @@ MAX_LIST_SIZE = 2**16
 _SMALL_CORRUPTION = 0.25  # the paper's "sufficiently small constant" c
 
 
-@functools.partial(jax.jit, static_argnames=("size", "subset"))
+@compiled("size", "subset")
 def _subset_means(key: Array, rows: Rows, size: int, subset: int) -> MeanList:
     matrix = rows.matrix()
     usable = jnp.isfinite(row_sizes(matrix))
@@ -65,7 +65,9 @@ def subsample_list_decode(
         mean, status = robust_mean(key, samples, alpha, sigma)
         valid = (status != int(Status.NO_USABLE_ROWS))[None]
         return MeanList(take(mean, None), valid, jnp.full(1, alpha, rows.dtype), status)
-    check_limit("list entries", size, "max_list_size", max_list_size, "Use a larger eta or a list_size")
+    check_limit(
+        "list entries", size, "max_list_size", max_list_size, "Use a larger eta or a list_size"
+    )
     return _subset_means(_checks.check_key(key), rows, int(size), subset_rows(eta))
 
 

@@ -113,33 +113,49 @@ def inexact_oracle(
     if anchor_rows is None:
         anchor_rows = _draw(oracle, there, anchor_params, rows)
     estimator = estimator or functools.partial(shift_high_d, eta=eta)
-    found = estimator(shift_key, _draw(oracle, here, params, rows), anchor_rows, alpha=alpha, sigma=sigma)
-    return InexactGradients(jax.tree.map(lambda g, v: g + v[None], means, found.shift), found.status)
+    found = estimator(
+        shift_key, _draw(oracle, here, params, rows), anchor_rows, alpha=alpha, sigma=sigma
+    )
+    return InexactGradients(
+        jax.tree.map(lambda g, v: g + v[None], means, found.shift), found.status
+    )
 
 
-def _check_steps(smoothness: float, steps: int | None, gap: float | None, epsilon: float | None, max_steps: int) -> int:
+def _check_steps(
+    smoothness: float, steps: int | None, gap: float | None, epsilon: float | None, max_steps: int
+) -> int:
     _checks.check_positive("smoothness", smoothness)
     if steps is None and gap is not None and epsilon is not None:
         steps = learner_steps(smoothness, gap, epsilon)
     elif steps is None or gap is not None or epsilon is not None:
         raise ValueError("Give either steps, or both gap and epsilon.")
-    check_limit("steps", _checks.check_count("steps", steps), "max_steps", max_steps, "Use a larger epsilon")
+    check_limit(
+        "steps", _checks.check_count("steps", steps), "max_steps", max_steps, "Use a larger epsilon"
+    )
     return steps
 
 
 def _descend(
-    key: Array, gradient: Callable[[Array, PyTree], tuple[PyTree, Array]], params: PyTree, smoothness: float, steps: int
+    key: Array,
+    gradient: Callable[[Array, PyTree], tuple[PyTree, Array]],
+    params: PyTree,
+    smoothness: float,
+    steps: int,
 ) -> Iterates:
     def step(index: Array, state: tuple[PyTree, Iterates]) -> tuple[PyTree, Iterates]:
         params, best = state
         estimate, status = gradient(jax.random.fold_in(key, index), params)
         norm = total_norm(jax.tree.leaves(estimate)).astype(float)
         usable = ~is_blank(status) & jnp.isfinite(norm)
-        best = select(usable & (norm < best.gradient_norm), Iterates(params, norm, usable, status), best)
+        best = select(
+            usable & (norm < best.gradient_norm), Iterates(params, norm, usable, status), best
+        )
         moved = optax.apply_updates(params, optax.tree.scale(-1 / smoothness, estimate))
         return select(usable, moved, params), best
 
-    none = Iterates(params, jnp.array(jnp.inf, float), jnp.array(False), jnp.int32(Status.NO_USABLE_ROWS))
+    none = Iterates(
+        params, jnp.array(jnp.inf, float), jnp.array(False), jnp.int32(Status.NO_USABLE_ROWS)
+    )
     return lax.fori_loop(0, steps, step, (params, none))[1]
 
 
@@ -160,12 +176,15 @@ def inexact_learner(
     `gradient(key, params)` errs by at most `beta`, the result's true gradient norm is at most
     `3 * beta + epsilon`: choosing by estimated norm costs `2 * beta`.
 
-    >>> found = jo.paper.inexact_learner(jax.random.key(0), lambda key, x: x - 3, 0.0, 2.0, steps=40)
+    >>> exact = lambda key, x: x - 3
+    >>> found = jo.paper.inexact_learner(jax.random.key(0), exact, 0.0, smoothness=2, steps=40)
     >>> round(float(found.params), 3)
     3.0
     """
     steps, params = _check_steps(smoothness, steps, gap, epsilon, max_steps), check_params(params)
-    return _descend(_checks.check_key(key), lambda k, x: (gradient(k, x), first_of()), params, smoothness, steps)
+    return _descend(
+        _checks.check_key(key), lambda k, x: (gradient(k, x), first_of()), params, smoothness, steps
+    )
 
 
 def noisy_grad_desc(
@@ -201,9 +220,14 @@ def noisy_grad_desc(
     >>> bool(jnp.abs(found.params - 3).min() < 0.01)
     True
     """
-    rows, steps = _check_rows(rows, alpha, eta, max_rows), _check_steps(smoothness, steps, gap, epsilon, max_steps)
+    rows, steps = (
+        _check_rows(rows, alpha, eta, max_rows),
+        _check_steps(smoothness, steps, gap, epsilon, max_steps),
+    )
     sigma, params = _checks.check_sigma(sigma), check_params(params)
-    decode = decoder or functools.partial(subsample_list_decode, eta=eta, delta=_checks.check_fraction("delta", delta))
+    decode = decoder or functools.partial(
+        subsample_list_decode, eta=eta, delta=_checks.check_fraction("delta", delta)
+    )
     draw_key, decode_key, key = jax.random.split(_checks.check_key(key), 3)
     anchor_rows = _draw(oracle, draw_key, params, rows)
     candidates = as_candidates(decode(decode_key, anchor_rows, alpha=alpha, sigma=sigma), params)
@@ -211,8 +235,18 @@ def noisy_grad_desc(
     def follow(path: tuple[Array, PyTree]) -> Iterates:
         def gradient(key: Array, x: PyTree) -> tuple[PyTree, Array]:
             found = inexact_oracle(
-                key, oracle, x, params, take(path[1], None), alpha, sigma, eta=eta, rows=rows,
-                anchor_rows=anchor_rows if cache_anchor else None, estimator=estimator, max_rows=max_rows,
+                key,
+                oracle,
+                x,
+                params,
+                take(path[1], None),
+                alpha,
+                sigma,
+                eta=eta,
+                rows=rows,
+                anchor_rows=anchor_rows if cache_anchor else None,
+                estimator=estimator,
+                max_rows=max_rows,
             )
             return take(found.gradients, 0), found.status
 
@@ -221,5 +255,9 @@ def noisy_grad_desc(
     size, entries = len(candidates.valid), sum(leaf.size for leaf in jax.tree.leaves(anchor_rows))
     at_once = min(size, max(_ENTRIES_AT_ONCE // entries, 1))
     found = lax.map(follow, (jax.random.split(key, size), candidates.means), batch_size=at_once)
-    status = first_of((~candidates.valid.any(), candidates.status), (~candidates.valid, Status.UNUSED), (True, found.status))
+    status = first_of(
+        (~candidates.valid.any(), candidates.status),
+        (~candidates.valid, Status.UNUSED),
+        (True, found.status),
+    )
     return found._replace(valid=found.valid & candidates.valid, status=status)

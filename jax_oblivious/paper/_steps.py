@@ -82,7 +82,7 @@ def conditional_mean(samples: Any, radius: Any, centre: Any = 0.0) -> tuple[Arra
     x = _columns("samples", samples)
     middle = _per_column("centre", centre, x)
     inside = intervals.window_moments(x, middle, _per_column("radius", radius, x))
-    return middle + inside.mean, inside.count
+    return middle + inside.mean, inside.rows
 
 
 def haar_rotation(key: Array, dim: int, *, max_dim: int = _MAX_HAAR_DIM) -> Rotation:
@@ -92,7 +92,9 @@ def haar_rotation(key: Array, dim: int, *, max_dim: int = _MAX_HAAR_DIM) -> Rota
     >>> bool(jnp.allclose(turn.invert(turn.apply(jnp.eye(3))), jnp.eye(3), atol=1e-5))
     True
     """
-    check_limit("matrix rows", _checks.check_count("dim", dim), "max_dim", max_dim, "Use fast_rotation")
+    check_limit(
+        "matrix rows", _checks.check_count("dim", dim), "max_dim", max_dim, "Use fast_rotation"
+    )
     return rotations.haar(_checks.check_key(key), dim, float)
 
 

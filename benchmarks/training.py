@@ -1,0 +1,79 @@
+"""Test accuracy on the six digits tasks, with the library's defaults, beside the usual defences.
+
+Ours and the clairvoyant run are means over `--seeds` seeds; the defences get the first seed.
+"""
+
+import jax
+import numpy as np
+
+from benchmarks.common import Table, arguments
+from jax_oblivious._demo import digits, training
+from jax_oblivious._demo.defences import DEFENCES
+
+
+def final_accuracies(run, keys):
+    return np.array([run(key)[-1] for key in keys])
+
+
+def main():
+    args = arguments(
+        __doc__, tasks=list(digits.ALPHAS), seeds=3, parts=["default", "coordinatewise"]
+    )
+    steps, batch, defences = digits.STEPS, digits.BATCH, DEFENCES
+    if args.quick:
+        args.tasks, args.seeds, args.parts, steps, batch, defences = (
+            ["mislabelled"],
+            1,
+            ["default"],
+            2,
+            32,
+            ["mean"],
+        )
+    keys = jax.random.split(jax.random.key(args.seed), args.seeds)
+
+    if "default" in args.parts:
+        table = Table(args, "training")
+        for task in map(digits.make_task, args.tasks):
+            ceiling = final_accuracies(training.clairvoyant(task, steps, batch), keys).mean()
+            ours = final_accuracies(training.ours(task, steps, batch), keys)
+            halved = final_accuracies(training.ours(task, steps, batch, alpha=task.alpha / 2), keys)
+            target = 0.9 if task.name == "pareto-ray" else ceiling - 0.02
+            met = (
+                ours.mean() >= target
+                and ours.min() >= target - 0.05
+                and halved.mean() >= ours.mean() - 0.02
+            )
+            row = {
+                "task": task.name,
+                "clairvoyant": ceiling,
+                "ours": ours.mean(),
+                "worst seed": ours.min(),
+            }
+            row |= {"alpha halved": halved.mean(), "targets met": met}
+            table.add(
+                row
+                | {
+                    name: training.defended(task, name, steps, batch)(keys[0])[-1]
+                    for name in defences
+                }
+            )
+
+    if "coordinatewise" in args.parts:
+        table = Table(args, "training-coordinatewise")
+        for task in map(digits.make_task, ("cauchy", "heavier-decoys")):
+            run = training.ours(
+                task, steps, batch, estimator="coordinatewise", trusted_loss=task.trusted_loss
+            )
+            ours = final_accuracies(run, keys)
+            table.add(
+                {
+                    "task": task.name,
+                    "ours": ours.mean(),
+                    "worst seed": ours.min(),
+                    "target met": ours.mean() >= 0.95,
+                }
+            )
+
+
+if __name__ == "__main__":
+    main()

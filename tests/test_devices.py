@@ -1,0 +1,51 @@
+"""Many devices, many processes, and accelerators as far as they go without one."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from tests.helpers import CALLS, KEY
+
+
+def run_together(*commands):
+    root = Path(__file__).parent.parent
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.sharded", *words],
+            cwd=root,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for words in commands
+    ]
+    try:
+        for process in processes:
+            errors = process.communicate(timeout=300)[1]
+            assert process.returncode == 0, errors[-3000:]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("split", ["rows", "explicit", "parameters", "lists"])
+def test_eight_devices(split):
+    run_together([split])
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_together(["processes", port, "0"], ["processes", port, "1"])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lowers_for_accelerators_without_a_host_callback(name):
+    function = jax.jit(lambda key, rows: jax.tree.leaves(CALLS[name](key, rows)))
+    rows = jax.ShapeDtypeStruct((64, 600), "float32")
+    exported = jax.export.export(function, platforms=["cuda", "tpu"])(KEY, rows)
+    assert "callback" not in exported.mlir_module()

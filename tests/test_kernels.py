@@ -1,0 +1,125 @@
+"""Each kernel against plain NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import jax_oblivious as jo
+from jax_oblivious._kernels import intervals, passes, selection
+from tests.helpers import KEY, keys, norm
+
+EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from([np.nan, np.inf, -1e30])
+SAMPLES = arrays(np.float32, (30, 2), elements=EIGHTHS)
+
+
+@given(
+    arrays(np.float32, (3, 17), elements=st.floats(width=32, allow_nan=False)), st.integers(1, 17)
+)
+def test_selection(x, k):
+    np.testing.assert_array_equal(jax.jit(selection.sort)(x), np.sort(x))
+    np.testing.assert_array_equal(jax.jit(selection.kth_smallest)(x, k), np.sort(x)[:, k - 1])
+
+
+@given(SAMPLES)
+def test_interval_masses(x):
+    expected = [((np.abs(x) >= 2 * b) & (np.abs(x) < 2 * b + 2)).mean(0) for b in range(9)]
+    np.testing.assert_allclose(jo.paper.interval_masses(x, 2.0, 9), expected, atol=1e-6)
+
+
+def test_both_histogram_forms():
+    bins = np.random.default_rng(0).integers(12, size=200)
+    for form in (intervals.histogram_scattered, intervals.histogram_sorted):
+        np.testing.assert_array_equal(form(jnp.asarray(bins, "f"), 10), np.bincount(bins)[:10])
+
+
+@given(arrays(np.float32, 25, elements=st.floats(0, 1, width=32)))
+def test_p_hat(masses):
+    def between(low, high):
+        return masses[max(low, 0) : high].sum()
+
+    expected = [
+        between(i - 5, i + 5) + sum(between(j - 4, j + 5) / (i - j) ** 2 for j in range(1, i))
+        for i in range(21)
+    ]
+    np.testing.assert_allclose(jax.jit(jo.paper.p_hat)(masses), expected, atol=1e-4)
+
+
+@given(
+    arrays(np.float32, 12, elements=st.integers(1, 1000), unique=True),
+    st.sampled_from([0.11, 0.73]),
+)
+def test_choose_k(bound, eta):
+    ks = [2, 5, 7, 11]
+    ratios = {k: k * bound[k] / bound[: k + 1].sum() for k in ks}
+    passing = [k for k in ks if ratios[k] < eta]
+    k, passed = jo.paper.choose_k(bound, ks, eta)
+    assert (k, passed) == (passing[0] if passing else min(ks, key=ratios.get), bool(passing))
+
+
+@given(SAMPLES, st.integers(-5, 5), st.integers(1, 20))
+def test_conditional_mean(x, centre, radius):
+    inside = np.abs(x - centre) <= radius
+    expected = [x[inside[:, j], j].mean() if inside[:, j].any() else centre for j in range(2)]
+    means, counts = jo.paper.conditional_mean(x, radius, centre)
+    np.testing.assert_allclose(means, expected, atol=1e-5)
+    np.testing.assert_array_equal(counts, inside.sum(0))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 37])
+def test_rotations_are_orthogonal_and_the_fast_one_is_a_signed_cosine_transform(dim):
+    haar, fast = jo.paper.haar_rotation(KEY, dim), jo.paper.fast_rotation(KEY, dim)
+    for turn in (haar, fast):
+        matrix = np.asarray(jax.jit(turn.apply)(jnp.eye(dim)))
+        np.testing.assert_allclose(matrix @ matrix.T, np.eye(dim), atol=1e-5)
+        np.testing.assert_allclose(jax.jit(turn.invert)(matrix), np.eye(dim), atol=1e-5)
+    cosines = np.cos(np.pi * np.outer(np.arange(dim) + 0.5, np.arange(dim)) / dim)
+    np.testing.assert_allclose(
+        matrix, np.asarray(fast.factor)[:, None] * cosines / norm(cosines, 0), atol=1e-5
+    )
+
+
+def test_haar_rotations_have_no_preferred_direction():
+    matrices = jax.vmap(lambda key: jo.paper.haar_rotation(key, 3).factor)(keys(4000))
+    np.testing.assert_allclose(matrices.mean(0), 0, atol=0.04)
+
+
+def test_the_fast_rotation_spreads_a_million_coordinates_and_inverts():
+    turn, x = jo.paper.fast_rotation(KEY, 1_000_003), jnp.ones(1_000_003)
+    y = jax.jit(turn.apply)(x)
+    assert np.abs(y).max() < 7
+    np.testing.assert_allclose(jax.jit(turn.invert)(y), x, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [passes.sum_unrolled, passes.sum_reduced])
+@pytest.mark.parametrize("rows", [5, 16, 23])
+def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(5e4, 6e4, (rows, 3, 5)).astype(np.float16)
+    weights = np.append(0, rng.uniform(size=rows - 1)).astype("f")
+    expected = np.tensordot(weights, x.astype(float), 1)
+    x[0] = np.nan
+    np.testing.assert_allclose(jax.jit(form)(x, weights), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [passes.fold_unrolled, passes.fold_reduced])
+@pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
+def test_folds(form, layout):
+    rng = np.random.default_rng(0)
+    x, signs = rng.normal(size=(3, 24, 2)).astype("f"), rng.normal(size=(1, 24, 2)).astype("f")
+    expected = (x * signs)[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2).reshape(3, -1, 2)
+    np.testing.assert_allclose(form(x, signs, 1, layout), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(100,), (5003,), (128, 128), (3, 3, 7, 9, 11)])
+def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(shape):
+    x = np.zeros((4, *shape), "f")
+    x[0], x[1], x[2, ..., 0] = np.random.default_rng(0).normal(size=shape), 1, 1
+    x[3].flat[-1] = 1
+    sketches = jax.jit(jax.vmap(lambda seed: passes.sketch([x], seed, jnp.float32)))
+    ratios = norm(sketches(jnp.arange(200, dtype=jnp.uint32)), -1) / norm(x.reshape(4, -1), -1)
+    np.testing.assert_allclose((ratios**2).mean(0), 1, atol=0.1)
+    assert ratios.std(0).max() < 0.25
