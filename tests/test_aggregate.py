@@ -221,12 +221,12 @@ def test_format_version_1_opens():
 
 
 def test_the_state_and_the_scratch_memory_are_small_beside_the_rows():
-    params = {"a": jnp.zeros((128, 128), jnp.bfloat16), "b": jnp.zeros(16384), "none": None}
+    params = {"a": jnp.zeros((128, 128)), "b": jnp.zeros(16384), "c": jnp.bfloat16(0), "none": None}
     rows = jax.tree.map(lambda x: jnp.full((128, *x.shape), 257, x.dtype), params)
     size = sum(x.nbytes for x in jax.tree.leaves(rows))
     compiled = jax.jit(TX.update).lower(rows, TX.init(params)).compile()
     update, state = compiled(rows, TX.init(params))
     assert compiled.memory_analysis().temp_size_in_bytes < size / 2
-    assert sum(x.size for x in jax.tree.leaves(state)) < 1.01 * 32768
+    assert sum(x.size for x in jax.tree.leaves(state)) < 1.01 * 32769
     chex.assert_trees_all_close(update, jax.tree.map(lambda x: x[0], rows))
     chex.assert_trees_all_equal_dtypes(update, params)

@@ -81,7 +81,7 @@ REFUSED = {
     "Stack the candidates": lambda: minimize(candidates=ZERO),
     "microbatch_size needs": lambda: minimize(microbatch_size=4, estimator="paper"),
     "schedule splits them": lambda: jo.paper.shift_high_d(KEY, X, X, 0.2),
-    "need 63,.* bins, more than max_bins": lambda: jo.paper.shift_1d(
+    "need 61,.* bins, more than max_bins": lambda: jo.paper.shift_1d(
         X[:, 0], X[:, 0], 0.1, eta=0.1, ks="all"
     ),
     "list entries, more than max_list_size": lambda: jo.paper.subsample_list_decode(

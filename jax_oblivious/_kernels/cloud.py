@@ -138,7 +138,7 @@ def _support(
     """
     promised = fewest_clean(alpha, cloud.present)
     needed = jnp.minimum(promised, cloud.usable_rows).clip(1)
-    densest = kth_smallest(distances, jnp.minimum(needed, 8 + needed / 16), exact=False).argmin()
+    densest = kth_smallest(distances, jnp.minimum(needed, 8 + needed / 32), exact=False).argmin()
     outward = sort(distances[densest])
     inside = jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
     nearly_all = inside > 0.7 * needed
@@ -147,7 +147,7 @@ def _support(
     # few may be rare but clean, so only a hundredfold jump counts there.
     jump = jnp.where(nearly_all, 100.0**2, 5.0**2).astype(outward.dtype)
     ends = (outward[further.astype(jnp.int32) - 1] > jump * outward) & (outward > 0)
-    ends &= (nearly_all | (inside >= 12 + needed / 16)) & (inside < needed)
+    ends &= (nearly_all | (inside >= 12 + needed / 32)) & (inside < needed)
     overstated = ends.any()
     if sigma is not None:
         tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()

@@ -21,6 +21,7 @@ from jax_oblivious._status import Status, first_of
 _TAPER = 1.5  # a softer edge has a steadier flux; a harder one fits narrower gaps
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
 _ROUNDS = 4
+_APART = 25.0  # radii of the tightest cluster beyond which two matches are different answers
 
 
 class _Fit(NamedTuple):
@@ -83,7 +84,9 @@ def joint_shift(
 
     rivals = matching.close_rivals(matches, *clumps, *few.present)
     doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
-    ambiguous = doubt > (2 * _TAPER) ** 2 * fit.squared_radius
+    # A rival inside the window is no matter, unless the window only grew to span the two.
+    noise = _APART**2 * first if sigma is None else jnp.maximum(first, (_APART / 4 * sigma) ** 2)
+    ambiguous = doubt > jnp.minimum((2 * _TAPER) ** 2 * fit.squared_radius, noise)
     empty = jnp.minimum(*(cloud.usable_rows for cloud in clouds)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)
@@ -97,8 +100,8 @@ def joint_shift(
         first_of(
             (empty, Status.NO_USABLE_ROWS),
             (failed, Status.NO_MATCH),
+            (fit.counts.min() < FEW_ROWS, Status.FEW_ROWS),
             (ambiguous, Status.AMBIGUOUS),
             (layouts.overstated.any(), Status.ALPHA_TOO_LARGE),
-            (fit.counts.min() < FEW_ROWS, Status.FEW_ROWS),
         ),
     )

@@ -16,6 +16,7 @@ from jax_oblivious._kernels.windows import Centred, Windows
 
 _THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias...
 _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
+_HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, could never be wrong
 _NEIGHBOUR_VARIANCE = 2.0  # any disagreement with a window this nearly as good counts
 _NEIGHBOUR_WEIGHT = 1.5
 _MOST_FLUX = 0.9
@@ -52,7 +53,7 @@ def assess(
     disagreement = squared_norm(corrections[:, None] - corrections[None])
     chance = jax.vmap(_difference_variances, (0, 0, None))(clouds, found, gains).sum(axis=0)
     log_variances = jnp.log(variances + 1e-30)
-    price = jnp.maximum(log_variances[None] - log_variances[:, None], 0)
+    price = jnp.clip(log_variances[None] - log_variances[:, None], 0, _HIGHEST_PRICE)
     allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
     # A window whose edge cuts through another cluster is itself biased, and no witness.
     allowed += ((found.fluxes.max(axis=0).clip(max=1) ** 2 * gains) ** 2 * squared_radii)[None]

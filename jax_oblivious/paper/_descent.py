@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jax_oblivious import _checks
@@ -150,7 +149,7 @@ def _descend(
         best = select(
             usable & (norm < best.gradient_norm), Iterates(params, norm, usable, status), best
         )
-        moved = optax.apply_updates(params, optax.tree.scale(-1 / smoothness, estimate))
+        moved = jax.tree.map(lambda x, g: x - (g / smoothness).astype(x.dtype), params, estimate)
         return select(usable, moved, params), best
 
     none = Iterates(

@@ -1,0 +1,83 @@
+"""Linear regression on scikit-learn's diabetes data, with solar flares added to 70% of the targets.
+
+A wrong target adds a vector to the gradient that does not depend on the parameters, so the noise
+is oblivious. The score is the mean squared error on clean held-out patients, of a target with
+variance 1. The flares' median is `--scales` standard deviations of the target.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn.datasets import load_diabetes
+
+import jax_oblivious as jo
+from benchmarks.common import Table, arguments
+from benchmarks.heavy_tails import solar_flares
+from jax_oblivious._demo.defences import DEFENCES
+
+ALPHA, BATCH = 0.3, 256
+
+
+def splits():
+    """Training, trusted and test patients; the features include a constant."""
+    x, y = load_diabetes(return_X_y=True)
+    x, y = np.c_[x / x.std(0), np.ones(len(x))], (y - y.mean()) / y.std()
+    parts = np.split(np.random.default_rng(0).permutation(len(y)), [300, 330])
+    return [(jnp.asarray(x[part], "f"), jnp.asarray(y[part], "f")) for part in parts]
+
+
+def error(weights, data):
+    return jnp.mean((data[0] @ weights - data[1]) ** 2)
+
+
+def main():
+    args = arguments(__doc__, scales=[3.0, 30.0], trials=50)
+    steps, keys = (2, 2) if args.quick else (200, args.trials)
+    keys = jax.random.split(jax.random.key(args.seed), keys)
+    (x, y), trusted, test = splits()
+    flares, start = jnp.asarray(solar_flares()), jnp.zeros(x.shape[1])
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps))
+
+    def oracle(scale, key, weights):
+        patient, coin, flare = jax.random.split(key, 3)
+        i = jax.random.randint(patient, (), 0, len(y))
+        noise = jnp.where(
+            jax.random.bernoulli(coin, ALPHA), 0, scale * jax.random.choice(flare, flares)
+        )
+        return x[i] * (x[i] @ weights - y[i] - noise)
+
+    def ours(scale, key):
+        solution = jo.minimize(
+            key, functools.partial(oracle, scale), start, ALPHA, optimizer, steps, BATCH
+        )
+        return error(solution.best(lambda weights: error(weights, trusted)), test)
+
+    def usual(defence, batch, scale, key):
+        def step(state, key):
+            rows = jax.vmap(oracle, (None, 0, None))(scale, jax.random.split(key, batch), state[0])
+            updates, opt_state = optimizer.update(DEFENCES[defence](rows, ALPHA), state[1])
+            return (state[0] + updates, opt_state), None
+
+        return error(
+            jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))[0][0],
+            test,
+        )
+
+    methods = {
+        "clairvoyant": lambda _, key: usual("mean", round(ALPHA * BATCH), 0.0, key),
+        "ours": ours,
+    }
+    methods |= {name: functools.partial(usual, name, BATCH) for name in DEFENCES}
+    runs = {name: jax.jit(jax.vmap(method, (None, 0))) for name, method in methods.items()}
+    table = Table(args, "regression")
+    for scale in args.scales:
+        table.add(
+            {"median flare": scale} | {name: run(scale, keys).mean() for name, run in runs.items()}
+        )
+
+
+if __name__ == "__main__":
+    main()
