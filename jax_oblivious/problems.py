@@ -56,7 +56,17 @@ def exponential(sigma: float = 1.0) -> Law:
 
 def cauchy(scale: float = 1.0) -> Law:
     """One-sided Cauchy noise of size `scale / sqrt(dim)` in every coordinate. It has no mean."""
-    return lambda key, dim: scale / math.sqrt(dim) * jnp.abs(jax.random.cauchy(key, (dim,)))
+
+    def draw(key: Array, dim: int) -> Array:
+        # tan(u pi / 2), from the tangent's continued fraction on [0, pi / 4]. That is exact to
+        # 1e-8, and several times faster than the CPU's tangent.
+        u = jax.random.uniform(key, (dim,))
+        x = jnp.minimum(u, 1 - u) * (math.pi / 2)
+        odd, even = x * (945 - 105 * x**2 + x**4), 945 - 420 * x**2 + 15 * x**4
+        tangent = jnp.where(u < 0.5, odd, even) / jnp.where(u < 0.5, even, odd)
+        return scale / math.sqrt(dim) * tangent
+
+    return draw
 
 
 def atoms(*lengths: float) -> Law:

@@ -12,7 +12,9 @@ import jax_oblivious as jo
 from jax_oblivious._kernels import intervals, passes, selection
 from tests.helpers import KEY, keys, norm
 
-EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from([np.nan, np.inf, -(2.0**100)])
+EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
+    [np.nan, np.inf, -(2.0**100)]
+)
 SAMPLES = arrays(np.float32, (30, 2), elements=EIGHTHS)
 
 

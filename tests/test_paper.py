@@ -174,3 +174,8 @@ def test_the_printed_sign_matrix_is_no_rotation():
     assert np.mean(np.abs(np.linalg.det(matrices)) < 0.5) == pytest.approx(0.5, abs=0.03)
     turns = jax.vmap(lambda key: paper.haar_rotation(key, 2).factor)(keys(100))
     np.testing.assert_allclose(np.abs(np.linalg.det(turns)), 1, atol=1e-5)
+
+
+def test_the_cauchy_law_is_the_tangent_of_a_uniform_angle():
+    angles = np.float64(jax.random.uniform(KEY, (10_000,))) * np.pi / 2
+    np.testing.assert_allclose(jo.problems.cauchy(100.0)(KEY, 10_000), np.tan(angles), rtol=1e-5)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar
 from jax_oblivious._kernels import hashing
@@ -122,10 +122,12 @@ class JointTracker:
             weights = jnp.where(
                 track.window.guarded, guard(seed, cloud, sighting.weights, self.alpha), weights
             )
-        gradient = jax.tree.map(
-            lambda mean, offset: jnp.where(sighting.found, mean - offset, 0),
-            batch.weighted_sum(weights),
-            track.offset,
+        # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
+        # both passes, and runs it twice.
+        gradient = lax.cond(
+            sighting.found,
+            lambda: optax.tree.sub(batch.weighted_sum(weights), track.offset),
+            lambda: optax.tree.zeros_like(track.offset),
         )
         status = first_of(
             (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),

@@ -37,8 +37,7 @@ def query(oracle: Oracle, keys: Array, params: PyTree) -> Rows:
         check_like("the oracle's output", gradient, "params", params, advice=advice)
         return gradient
 
-    # Without the barrier XLA may run the oracle again inside each pass over its rows.
-    return as_rows("the oracle's output", lax.optimization_barrier(jax.vmap(one)(keys)))
+    return as_rows("the oracle's output", jax.vmap(one)(keys))
 
 
 @dataclasses.dataclass(frozen=True)
