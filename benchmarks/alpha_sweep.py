@@ -25,10 +25,8 @@ def main():
     steps = digits.STEPS
     if args.quick:
         args.data, args.noises, args.alphas, steps = ["mnist"], ["cauchy"], [0.9], 2
-    table, keys = (
-        Table(args, "alpha-sweep"),
-        jax.random.split(jax.random.key(args.seed), args.seeds),
-    )
+    table = Table(args, "alpha-sweep")
+    keys = jax.random.split(jax.random.key(args.seed), args.seeds)
     for name, noise, alpha in itertools.product(args.data, args.noises, args.alphas):
         task = digits.make_task(noise, alpha, load_mnist(args.pooling) if name == "mnist" else None)
         batch = round(64 / alpha)

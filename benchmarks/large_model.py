@@ -122,14 +122,8 @@ def main():
             "peak MB": round(peak / 1e6),
             "seconds": time.perf_counter() - began,
         }
-        table.add(
-            row
-            | {
-                "accuracy": (
-                    logits(trained, data.test.images).argmax(-1) == data.test.labels
-                ).mean()
-            }
-        )
+        correct = logits(trained, data.test.images).argmax(-1) == data.test.labels
+        table.add(row | {"accuracy": correct.mean()})
 
 
 if __name__ == "__main__":

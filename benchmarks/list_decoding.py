@@ -50,13 +50,8 @@ def main():
         peer_trials=3,
     )
     if args.quick:
-        args.cases, args.alphas, args.dims, args.trials, args.peer_trials = (
-            ["continuum"],
-            [0.5],
-            [2],
-            2,
-            1,
-        )
+        args.cases, args.alphas, args.dims = ["continuum"], [0.5], [2]
+        args.trials, args.peer_trials = 2, 1
     warnings.filterwarnings("ignore", module="sklearn")
     table = Table(args, "list-decoding")
     for alpha in args.alphas:

@@ -21,14 +21,8 @@ def main():
     )
     steps, batch, defences = digits.STEPS, digits.BATCH, DEFENCES
     if args.quick:
-        args.tasks, args.seeds, args.parts, steps, batch, defences = (
-            ["mislabelled"],
-            1,
-            ["default"],
-            2,
-            32,
-            ["mean"],
-        )
+        args.tasks, args.seeds, args.parts = ["mislabelled"], 1, ["default"]
+        steps, batch, defences = 2, 32, ["mean"]
     keys = jax.random.split(jax.random.key(args.seed), args.seeds)
 
     if "default" in args.parts:

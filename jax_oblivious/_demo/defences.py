@@ -40,10 +40,8 @@ def clipped_mean(rows: Array, alpha: float) -> Array:
 
 def median(rows: Array, alpha: float) -> Array:
     rows, weights = _finite(rows)
-    ordered, count = (
-        sort(jnp.where(weights[:, None] > 0, rows, jnp.inf).T),
-        weights.sum().astype(int),
-    )
+    ordered = sort(jnp.where(weights[:, None] > 0, rows, jnp.inf).T)
+    count = weights.sum().astype(int)
     return ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2
 
 

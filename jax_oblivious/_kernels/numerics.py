@@ -1,5 +1,6 @@
 """Floating-point helpers shared by the other kernels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,12 +69,11 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def replace_if(condition: Array, compute: Any, value: Any) -> Any:
-    """`compute() if condition else value`, computed only when needed, even under `vmap`.
+def replace_if(condition: Array, compute: Callable[[Array], Any], value: Any) -> Any:
+    """`compute(True) if condition else value`, computed only when needed, even under `vmap`.
 
     A batched `lax.cond` always runs both branches; a batched loop runs only if some lane asks.
-    `compute` takes the loop's own flag, which is always true. Making its inputs depend on the
-    flag stops the compiler from hoisting the work out of the loop.
+    The work should depend on `compute`'s argument, or a compiler may hoist it out of the loop.
     """
     return lax.while_loop(
         lambda carry: carry[0],

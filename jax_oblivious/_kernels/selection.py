@@ -47,9 +47,8 @@ def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
         low, high = bracket
         middle = midpoint(low, high)
         enough = (ordinals <= middle[..., None]).astype(jnp.float32) @ ones >= k
-        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
-            enough, middle, high
-        )
+        above = jnp.minimum(middle + 1, high)
+        return jnp.where(enough, low, above), jnp.where(enough, middle, high)
 
     steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
     return from_ordinal(lax.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])

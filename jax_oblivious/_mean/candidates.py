@@ -168,10 +168,8 @@ def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array,
 
     def pick(priority: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = priority.argmax()
-        return jnp.where(_redundant(take(proposals, best), proposals), 0, priority), (
-            best,
-            priority[best] > 0,
-        )
+        left = jnp.where(_redundant(take(proposals, best), proposals), 0, priority)
+        return left, (best, priority[best] > 0)
 
     return lax.scan(pick, priority, length=size)[1]
 

@@ -106,9 +106,10 @@ def _update(
     key, step_key = jax.random.split(_checks.wrap_key(state.key_data))
     anchor, fresh = state.anchor, ~state.anchored
 
-    def take_anchor(_: Array) -> Anchor:
+    def take_anchor(asked: Array) -> Anchor:
+        own_key = _checks.wrap_key(jax.random.key_data(step_key) * asked.astype(jnp.uint32))
         size = default_list_size(alpha)
-        return _slot(tracker.anchor(step_key, rows, None, size, present, state.candidate), 0)
+        return _slot(tracker.anchor(own_key, rows, None, size, present, state.candidate), 0)
 
     if not premade:
         anchor = replace_if(fresh, take_anchor, anchor)
@@ -164,11 +165,8 @@ def aggregate(
     >>> updates.round(3).tolist()
     [-1.0, -1.0, -1.0]
     """
-    alpha, sigma, key = (
-        _checks.check_alpha(alpha),
-        _checks.check_sigma(sigma),
-        _checks.check_key(key),
-    )
+    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    key = _checks.check_key(key)
     if anchor is not None and not isinstance(anchor, Anchor):
         raise TypeError(f"anchor must come from make_anchor, got {type(anchor).__name__}.")
     size = default_list_size(alpha) if anchor is None else len(anchor.valid)

@@ -79,9 +79,8 @@ class JointTracker:
 
     def _decode(self, frame: Frame, batch: Batch, cloud: Cloud, slots: Array) -> Anchor:
         """The default decoder's candidates are sets of rows, whose means need not be formed."""
-        sigma = (
-            None if self.sigma is None else jnp.asarray(self.sigma, frame.unit.dtype) / frame.unit
-        )
+        unit = frame.unit
+        sigma = None if self.sigma is None else jnp.asarray(self.sigma, unit.dtype) / unit
         found = shortlist(frame.seed, cloud, self.alpha, sigma)
         found = found.entries(slots - (slots > 0).astype(slots.dtype) if self._guards else slots)
 
@@ -91,9 +90,8 @@ class JointTracker:
             home = matmul(normalized(members), cloud.points)
             chosen, weights = window.choose(cloud, home, self.alpha, slot if self._guards else None)
             offset, lean = decoded_offset(batch, cloud, weights, members)
-            return Track(
-                offset, chosen._replace(centre=home + chosen.lean - lean, lean=lean)
-            ), members.sum()
+            chosen = chosen._replace(centre=home + chosen.lean - lean, lean=lean)
+            return Track(offset, chosen), members.sum()
 
         tracks, counts = map_valid(start, (found.regions, slots), found.valid)
         status = first_of(

@@ -96,9 +96,8 @@ def _signature(
     means = jnp.stack([inside, broken, far])
     second = jnp.stack([squares[0], broken, squares[1], squares[2]])
     variances = second - jnp.append(means**2, squared_norm(direction))
-    return Signature(jnp.append(means, direction), variances.clip(0), cloud.present), ratio(
-        spread, inside
-    )
+    signature = Signature(jnp.append(means, direction), variances.clip(0), cloud.present)
+    return signature, ratio(spread, inside)
 
 
 def _surprise(seen: Signature, expected: Signature) -> Array:

@@ -1,4 +1,4 @@
-"""What the two coordinate-wise estimators share: rotated columns and the rough shift."""
+"""What the two coordinate-wise estimators share: the rows as rotated columns."""
 
 import math
 

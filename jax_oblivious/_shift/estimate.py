@@ -48,11 +48,8 @@ def estimate_shift(
     >>> bool(jnp.linalg.norm(found.shift - 5) < found.error < 0.5)
     True
     """
-    alpha, sigma, key = (
-        _checks.check_alpha(alpha),
-        _checks.check_sigma(sigma),
-        _checks.check_key(key),
-    )
+    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    key = _checks.check_key(key)
     pair = as_two_samples(moved, reference)
     for name, rows in zip(("moved", "reference"), pair, strict=True):
         _checks.check_enough_rows(name, rows.size, alpha)

@@ -67,7 +67,6 @@ def close_rivals(
     noise += variance(matches.reference_costs, reference.masses, reference_rows)
     # With one clump a side the masses have no error, yet a spread's logarithm still has.
     floor = 0.5 * (normalized(moved.masses) ** 2).sum() / jnp.sqrt(moved_rows.clip(1))
-    lead = jnp.where(jnp.isfinite(matches.costs), matches.costs, 1e30) - matches.costs[best].clip(
-        max=1e30
-    )
+    costs = matches.costs.clip(max=1e30)
+    lead = costs - costs[best]
     return lead < 2 * jnp.sqrt(noise) + floor

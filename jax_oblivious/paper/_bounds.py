@@ -22,11 +22,8 @@ def shift_rows(alpha: float, eta: float, delta: float = 0.05) -> int | float:
     >>> f"{jo.paper.shift_rows(0.3, 0.25):.1e}"
     '8.7e+07'
     """
-    alpha, eta, delta = (
-        check_alpha(alpha),
-        check_fraction("eta", eta),
-        check_fraction("delta", delta),
-    )
+    alpha, eta = check_alpha(alpha), check_fraction("eta", eta)
+    delta = check_fraction("delta", delta)
     confidence = math.log(-math.log(eta * alpha * delta))
     return exp_count(confidence - 5 * math.log(eta) - 2 / eta * math.log(alpha))
 
@@ -56,11 +53,8 @@ def subsample_list_size(
     >>> jo.paper.subsample_list_size(0.5, 0.5)
     64
     """
-    alpha, rows, confidence = (
-        check_alpha(alpha),
-        subset_rows(eta),
-        -math.log(check_fraction("delta", delta)),
-    )
+    alpha, rows = check_alpha(alpha), subset_rows(eta)
+    confidence = -math.log(check_fraction("delta", delta))
     if printed:
         return exp_count(math.log(100 * confidence**2) - 2 / eta**2 * math.log(alpha))
     return exp_count(math.log(confidence / 0.75) - rows * math.log(alpha))

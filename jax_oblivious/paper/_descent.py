@@ -219,10 +219,8 @@ def noisy_grad_desc(
     >>> bool(jnp.abs(found.params - 3).min() < 0.01)
     True
     """
-    rows, steps = (
-        _check_rows(rows, alpha, eta, max_rows),
-        _check_steps(smoothness, steps, gap, epsilon, max_steps),
-    )
+    rows = _check_rows(rows, alpha, eta, max_rows)
+    steps = _check_steps(smoothness, steps, gap, epsilon, max_steps)
     sigma, params = _checks.check_sigma(sigma), check_params(params)
     decode = decoder or functools.partial(
         subsample_list_decode, eta=eta, delta=_checks.check_fraction("delta", delta)
