@@ -1,9 +1,19 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
+import tempfile
+from importlib.metadata import version
 
-# The suite is dominated by compilation, so it asks XLA to optimise less.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# The suite is dominated by tracing and compilation. So XLA optimises less, with its quicker code
+# generator where it has one, and the workers and their subprocesses share what they compile.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    cache = tempfile.TemporaryDirectory()
+    os.environ.update(XLA_FLAGS=" ".join(flags), JAX_COMPILATION_CACHE_DIR=cache.name)
+gc.set_threshold(200_000, 50, 100)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

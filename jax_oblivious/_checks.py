@@ -92,3 +92,8 @@ def wrap_key(data: Array) -> Array:
 def ceil(value: float) -> int:
     """Round up, forgiving the last bits of a quotient such as 3 / 0.1."""
     return math.ceil(value * (1 - 1e-12))
+
+
+def floor(value: float) -> int:
+    """Round down, as forgivingly as `ceil`."""
+    return math.floor(value * (1 + 1e-12))

@@ -87,7 +87,7 @@ def check(result: Any) -> None:
     solution is the list, paths that have stopped are passed over while another is running. This
     reads values on the host, so call it outside `jit`.
 
-    >>> jo.check(jo.robust_mean(jax.random.key(0), jnp.full(20, jnp.nan), alpha=0.8))
+    >>> jo.check(jo.robust_mean(jax.random.key(0), jnp.zeros((200, 3)) / 0, 0.75))
     Traceback (most recent call last):
     jax_oblivious._status.StatusError: NO_USABLE_ROWS: ...
     """

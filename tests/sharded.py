@@ -1,5 +1,6 @@
 """Programs that `test_devices.py` runs in processes of their own, since each needs its devices."""
 
+import gc
 import re
 import sys
 
@@ -34,7 +35,7 @@ def check_aggregate(axis_type, specs):
     tx, rng = jo.aggregate(jax.random.key(0), 0.25), np.random.default_rng(0)
     state = tx.init({name: np.zeros(shape, "f") for name, shape in SHAPES.items()})
     state = jax.tree.map(lambda x: place(x, mesh), state)
-    update = jax.jit(tx.update)
+    update = jax.jit(tx.update, out_shardings=NamedSharding(mesh, P()))
     for step in range(2):
         rows = {
             name: rng.normal(step, size=(ROWS, *shape)).astype("f")
@@ -44,9 +45,8 @@ def check_aggregate(axis_type, specs):
         rows["vector"][~clean] *= 1e3
         sharded = {name: place(rows[name], mesh, *specs[name]) for name in rows}
         if step == 0:
-            update = update.lower(sharded, state).compile()
-            assert largest_transfer(update) <= 2 * 32768, largest_transfer(update)
-        found, state = update(sharded, jax.device_put(state, update.input_shardings[0][1]))
+            assert largest_transfer(update.lower(sharded, state).compile()) <= 2 * 32768
+        found, state = update(sharded, state)
         for name in rows:
             np.testing.assert_allclose(found[name], rows[name][clean].mean(0), atol=1e-5)
 
@@ -76,15 +76,16 @@ def check_minimize():
 
 
 if __name__ == "__main__":
-    job, by_rows = sys.argv[1], dict.fromkeys(SHAPES, ("d",))
-    if job == "processes":
+    by_rows = dict.fromkeys(SHAPES, ("d",))
+    gc.disable()  # tracing makes many objects, and the process is short-lived
+    if sys.argv[1] == "processes":
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
-    jax.config.update("jax_num_cpu_devices", 1 if job == "processes" else 8)
-    if job == "lists":
-        check_minimize()
-    elif job == "parameters":
-        check_aggregate(AxisType.Auto, {"matrix": (None, None, "d"), "vector": (None, "d")})
+        check_aggregate(AxisType.Auto, by_rows)
     else:
-        check_aggregate(AxisType.Explicit if job == "explicit" else AxisType.Auto, by_rows)
+        jax.config.update("jax_num_cpu_devices", 8)
+        check_aggregate(AxisType.Explicit, by_rows)
+        check_aggregate(AxisType.Auto, by_rows)
+        check_aggregate(AxisType.Auto, {"matrix": (None, None, "d"), "vector": (None, "d")})
+        check_minimize()

@@ -1,5 +1,6 @@
 """Many devices, many processes, and accelerators as far as they go without one."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -8,7 +9,10 @@ from pathlib import Path
 import jax
 import pytest
 
+from jax_oblivious._optimize.progress import progress_bar
 from tests.helpers import CALLS, KEY
+
+CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
 
 def run_together(*commands):
@@ -31,9 +35,8 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize("split", ["rows", "explicit", "parameters", "lists"])
-def test_eight_devices(split):
-    run_together([split])
+def test_eight_devices_with_rows_parameters_trials_or_candidates_split():
+    run_together(["devices"])
 
 
 def test_two_processes():
@@ -48,4 +51,8 @@ def test_lowers_for_accelerators_without_a_host_callback(name):
     function = jax.jit(lambda key, rows: jax.tree.leaves(CALLS[name](key, rows)))
     rows = jax.ShapeDtypeStruct((64, 600), "float32")
     exported = jax.export.export(function, platforms=["cuda", "tpu"])(KEY, rows)
-    assert "callback" not in exported.mlir_module()
+    assert not CALLBACK.search(exported.mlir_module())
+
+
+def test_a_host_callback_would_be_seen():
+    assert CALLBACK.search(jax.jit(progress_bar(5, "")).lower(1).as_text())

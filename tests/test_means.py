@@ -72,6 +72,13 @@ def test_odd_numbers(scale, origin, sigma, broken):
         )
 
 
+def test_the_best_guess_is_a_whole_heavy_tailed_cluster_and_not_its_middle():
+    for seed in range(20):
+        rows, x = contaminated(seed, 200, 3) * 30, np.random.default_rng(seed).normal(size=(50, 3))
+        rows[150:] = x * x.sum(1, keepdims=True)  # the gradients of a linear regression
+        assert norm(decode(rows).means[0] - rows[150:].mean(0)) < 1e-4
+
+
 def test_statuses():
     nothing = np.full((200, 3), np.nan)
     assert decode(nothing).status == robust(nothing).status == jo.Status.NO_USABLE_ROWS

@@ -100,11 +100,13 @@ def test_a_diverging_path_changes_no_other(parallel_paths):
         lambda key, x: x**3 - 1, 0.25, jo.problems.cauchy(1e3), jo.problems.gaussian(0.1)
     )
     run = functools.partial(solve, oracle=oracle, parallel_paths=parallel_paths)
-    calm, wild = (run(candidates=jnp.stack([START - 1, START + other])) for other in (0.0, 30.0))
-    assert calm.valid.all() and wild.valid.tolist() == [True, False]
-    assert wild.status[1] == jo.Status.DIVERGED
-    np.testing.assert_array_equal(wild.params[0], calm.params[0])
-    assert norm(wild.best(lambda x: -jnp.sum(x**2)) - 1) < 0.1
+    calm = run(candidates=jnp.stack([START - 1, START]))
+    assert calm.valid.all()
+    for far in (30.0, 1e10, 3e38):  # a few growing steps, or overflow at once
+        wild = run(candidates=jnp.stack([START - 1, START + far]))
+        assert wild.valid.tolist() == [True, False] and wild.status[1] == jo.Status.DIVERGED
+        np.testing.assert_array_equal(wild.params[0], calm.params[0])
+        assert norm(wild.best(lambda x: -jnp.sum(x**2)) - 1) < 0.1
 
 
 def test_no_usable_gradient_is_an_error_not_a_model():

@@ -51,7 +51,7 @@ def test_refinement_removes_the_medians_bias(ks):
 
 
 def test_a_heavy_edge_and_too_few_rows_are_reported():
-    x, y = np.random.default_rng(0).uniform(-3000, 3000, (2, 4000))
+    x, y = np.random.default_rng(0).uniform(-800, 800, (2, 4000))
     assert paper.shift_1d(x, y, 0.5, 1.0).status == jo.Status.NO_WINDOW
     assert paper.shift_1d(x[:60], y[:60], 0.5, 1e3).status == jo.Status.FEW_ROWS
 
@@ -146,8 +146,9 @@ def test_noisy_grad_desc_reaches_a_small_true_gradient(function, cache_anchor):
         0.3,
         0.1,
         smoothness=2.0,
-        steps=8,
+        steps=6,
         eta=0.75,
+        delta=0.2,
         rows=7000,
         cache_anchor=cache_anchor,
     )

@@ -24,7 +24,7 @@ from jax_oblivious._kernels.selection import (
     to_ordinal,
 )
 
-_FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
+FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
 _HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
 _PROBES = 10  # per 1 / alpha: all of them miss the clean rows with probability exp(-10)
 _CLUMP_REACH = 1.3  # covers a high-dimensional cluster, but not a neighbour two sigma away
@@ -76,7 +76,7 @@ def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> A
 
 def as_cloud(sketch: Array, unit: Array, present: Array | None = None) -> Cloud:
     """Measure the sketch in `unit`s and set aside the rows that are plainly broken."""
-    usable = row_sizes(sketch) / _FARTHEST < unit
+    usable = row_sizes(sketch) / FARTHEST < unit
     if present is not None:
         usable &= present
     given = (

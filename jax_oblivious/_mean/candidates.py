@@ -5,7 +5,6 @@ clearest gaps, and a core of just enough rows for when there is no gap. The whol
 always proposed too, because clean gradients are often clustered themselves.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._checks import FEW_ROWS
-from jax_oblivious._kernels.cloud import Cloud, survey, thin
+from jax_oblivious._checks import FEW_ROWS, floor
+from jax_oblivious._kernels.cloud import Cloud, fewest_clean, survey, thin
 from jax_oblivious._kernels.numerics import (
     matmul,
     normalized,
@@ -30,6 +29,7 @@ from jax_oblivious._status import Status, first_of
 _LEAST_GAP = 0.09  # in log distance; less is seen in the tail of any smooth law
 _CLEAR_GAP = 1.5  # no row for this long, a factor of 4.5, sets a cluster apart beyond doubt
 _CORE_REACH = 4.0  # a core is cut from the ball this many times wider than it must be
+_APART_BONUS, _SNUG_BONUS = 3.0, 10.0  # fitted to heavy-tailed gradients under seven noises
 _MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean one
 
 
@@ -72,7 +72,7 @@ class Shortlist(NamedTuple):
 
 
 def default_list_size(alpha: float) -> int:
-    return math.floor(4 / alpha + 1e-9)
+    return floor(4 / alpha)
 
 
 def _ball(centre: Array, squared_radius: Array) -> Region:
@@ -174,6 +174,20 @@ def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array,
     return lax.scan(pick, priority, length=size)[1]
 
 
+def _looseness(proposals: _Proposals, clarity: Array, cloud: Cloud, alpha: float) -> Array:
+    """The best guess is tight for its mass, and better for ending at a gap.
+
+    The middle of a heavy-tailed cluster is far tighter than the whole of it. So a set with empty
+    space around it is favoured, and more so if it is no larger than the clean share.
+    """
+    counts, means, spreads, _, apart = proposals
+    most = 2 * alpha * cloud.present - fewest_clean(alpha, cloud.present)
+    snug = apart.at[0].set(True) & (counts <= most) & (counts < cloud.present)
+    edge = jnp.where(apart, 1 / _APART_BONUS, 1 + 3 * (1 - clarity).clip(0))
+    looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
+    return looseness * jnp.where(snug, 1 / _SNUG_BONUS, edge)
+
+
 def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:
     """The `default_list_size(alpha)` most promising sets of rows."""
     size = default_list_size(alpha)
@@ -212,9 +226,7 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     proposals = _Proposals(counts, means, spreads, jnp.asarray(is_core), jnp.append(False, apart))
     chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
 
-    # The best guess is tight for its mass, and better for ending at a gap.
-    looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
-    looseness *= jnp.where(is_core, 4, 1 + 3 * (1 - clarity).clip(0))
+    looseness = _looseness(proposals, clarity, cloud, alpha)
     order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
     status = first_of(
         (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),

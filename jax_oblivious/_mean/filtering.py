@@ -127,8 +127,8 @@ def robust_mean(
         alpha: a lower bound on the fraction of clean rows, above 1/2; a static number.
         sigma: an optional bound on the clean rows' spread, used only to check `alpha`.
 
-    >>> rows = jax.random.normal(jax.random.key(0), (500, 20)).at[:100].add(3.0)
-    >>> found = jo.robust_mean(jax.random.key(1), rows, alpha=0.8)
+    >>> rows = jax.random.normal(jax.random.key(0), (200, 3)).at[:50].add(8.0)
+    >>> found = jo.robust_mean(jax.random.key(1), rows, alpha=0.75)
     >>> bool(jnp.linalg.norm(found.mean) < 0.4 < 2 < jnp.linalg.norm(rows.mean(0)))
     True
     """

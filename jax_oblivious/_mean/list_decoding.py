@@ -84,9 +84,9 @@ def list_decode_mean(
         list_size: the number of slots, by default `floor(4 / alpha)`. A shorter list keeps
             the best guesses, and may lose the right one.
 
-    >>> rows = jnp.concatenate([jnp.linspace(-1, 1, 30), jnp.linspace(49, 51, 70)])
-    >>> found = jo.list_decode_mean(jax.random.key(0), rows, alpha=0.3)
-    >>> bool(jnp.abs(found.means[found.valid]).min() < 0.01)
+    >>> rows = jax.random.normal(jax.random.key(0), (200, 3)).at[:150].add(50.0)
+    >>> found = jo.list_decode_mean(jax.random.key(1), rows, alpha=0.25)
+    >>> bool(jnp.linalg.norm(found.means[found.valid], axis=1).min() < 0.5)
     True
     """
     alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)

@@ -81,7 +81,7 @@ def make_anchor(
     corruption overlaps the clean rows, and `anchor.valid` tells which candidates are worth a
     model. The arguments are those of `list_decode_mean` and of `aggregate`'s update.
 
-    >>> rows = jax.random.normal(jax.random.key(0), (400, 8)).at[:300].add(50.0)
+    >>> rows = jax.random.normal(jax.random.key(0), (200, 4)).at[:150].add(50.0)
     >>> anchor = jo.make_anchor(jax.random.key(1), rows, alpha=0.25)
     >>> anchor.mass[:2].tolist()
     [0.75, 0.25]
@@ -159,8 +159,8 @@ def aggregate(
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
         anchor: the result of `make_anchor`. By default the first usable batch is the anchor.
 
-    >>> tx = optax.chain(jo.aggregate(jax.random.key(0), alpha=0.7), optax.sgd(1.0))
-    >>> gradients = jnp.ones((20, 3)).at[:5].set(jnp.nan)
+    >>> tx = optax.chain(jo.aggregate(jax.random.key(0), alpha=0.25), optax.sgd(1.0))
+    >>> gradients = jnp.ones((64, 3)).at[:48].set(jnp.nan)
     >>> updates, state = tx.update(gradients, tx.init(jnp.zeros(3)))
     >>> updates.round(3).tolist()
     [-1.0, -1.0, -1.0]

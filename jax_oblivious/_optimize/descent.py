@@ -28,6 +28,7 @@ Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEs
 _ANCHOR_BATCHES = 16  # an error at the anchor biases every step, so it gets many more rows
 _ANCHOR_ENTRIES = 2**27  # but by default no more than this many numbers, unless one batch has
 _BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
+_SURGE, _STRIKES = 10.0, 4  # after such growth, so many unusable batches in a row mean overflow
 _ACCELERATOR_PATHS = 4  # about as many slots as are usually live
 
 
@@ -63,6 +64,7 @@ class _Path(NamedTuple):
     track: Any
     key: Array
     first_norm: Array
+    strikes: Array
     info: StepInfo
 
 
@@ -196,6 +198,7 @@ def descent(
             anchor,
             keys,
             jnp.zeros_like(anchor.mass),
+            jnp.zeros(slots, jnp.int32),
         )
 
     def init(key: Array, params: PyTree, candidates: Any = None) -> DescentState:
@@ -222,15 +225,18 @@ def descent(
         first_norm = jnp.where(state.step < 8, jnp.maximum(path.first_norm, norm), path.first_norm)
         exploded = (norm > _BLOW_UP * path.first_norm) & (path.first_norm > 0)
         blank = is_blank(reading.status)
-        diverged = ~blank & (exploded | ~_finite(params) | ~jnp.isfinite(norm))
+        suspect = jnp.where(blank, path.strikes > 0, norm > _SURGE * path.first_norm)
+        strikes = jnp.where(suspect, jnp.where(blank, path.strikes, 0) + 1, 0)
+        overflowed = exploded | ~_finite(params) | ~jnp.isfinite(norm)
+        diverged = jnp.where(blank, strikes > _STRIKES, overflowed)
         status = first_of(
             (diverged, Status.DIVERGED),
             (True, with_anchor_warning(reading.status, state.anchor.status)),
         )
         info = StepInfo(jnp.where(diverged, 0, norm), reading.rows_used.astype(dtype), status)
-        moved = _Path(params, opt_state, track, path.key, first_norm, info)
+        moved = _Path(params, opt_state, track, path.key, first_norm, strikes, info)
         return select(blank | diverged, path, moved)._replace(
-            key=jax.random.key_data(key), info=info
+            key=jax.random.key_data(key), strikes=strikes, info=info
         )
 
     def step(state: DescentState) -> tuple[DescentState, StepInfo]:
@@ -238,7 +244,13 @@ def descent(
         zeros = jnp.zeros_like(state.first_norms)
         idle = StepInfo(zeros, zeros, state.status)
         paths = _Path(
-            state.params, state.opt_state, state.anchor.tracks, state.keys, state.first_norms, idle
+            state.params,
+            state.opt_state,
+            state.anchor.tracks,
+            state.keys,
+            state.first_norms,
+            state.strikes,
+            idle,
         )
         paths = map_live(lambda path: advance(path, state), paths, state.valid, at_once)
         state = DescentState(
@@ -250,6 +262,7 @@ def descent(
             state.anchor._replace(tracks=paths.track),
             paths.key,
             paths.first_norm,
+            paths.strikes,
         )
         return state, paths.info
 

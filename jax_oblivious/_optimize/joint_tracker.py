@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar
 from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.cloud import Cloud, as_cloud, find_unit
+from jax_oblivious._kernels.cloud import FARTHEST, Cloud, as_cloud, find_unit
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, select
 from jax_oblivious._kernels.passes import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Region, shortlist
@@ -71,7 +71,8 @@ class JointTracker:
 
         def start(candidate: PyTree) -> Track:
             home = one_row(candidate, sketch.dtype).sketch(seed)[0] / frame.unit
-            chosen, weights = window.choose(cloud, home, self.alpha)
+            home = jnp.nan_to_num(home).clip(-FARTHEST, FARTHEST)
+            chosen, weights = window.choose(cloud, home, self.alpha, foreign=True)
             offset = optax.tree.sub(batch.weighted_sum(weights), candidate)
             return Track(jax.tree.map(lambda x: jnp.where(weights.any(), x, 0), offset), chosen)
 

@@ -28,6 +28,7 @@ class DescentState(NamedTuple):
         anchor: the anchor; `anchor.version` is the format version of the whole state.
         keys: internal; the key data of each path.
         first_norms: internal; the size of the first gradients, against which divergence shows.
+        strikes: internal; counts a surge of the gradient and the unusable batches after it.
     """
 
     params: PyTree
@@ -38,6 +39,7 @@ class DescentState(NamedTuple):
     anchor: Anchor
     keys: Array
     first_norms: Array
+    strikes: Array
 
 
 def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:

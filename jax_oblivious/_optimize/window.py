@@ -16,6 +16,7 @@ from jax_oblivious._kernels.numerics import (
     select,
     squared_norm,
 )
+from jax_oblivious._kernels.selection import kth_smallest
 
 # Radii are in root-mean-square distances of the clean rows at the anchor. They are generous
 # because late in training a few hard examples carry the signal: on the digits network those
@@ -40,7 +41,7 @@ class Signature(NamedTuple):
 class Window(NamedTuple):
     """All lengths are in the sketch's units, and squared unless they are positions."""
 
-    centre: Array  # the latest estimate of the gradient
+    centre: Array  # where the rows were last seen
     lean: Array  # what the contamination inside adds to the window's mean
     first_radius: Array
     radius: Array
@@ -136,8 +137,20 @@ def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array,
     return fits, radius, jnp.where(fits, spreads[best], norms[first])
 
 
+def _nearest_cluster(cloud: Cloud, start: Array, least: Array) -> tuple[Array, Array]:
+    """Move to the mean of the `least` nearest rows a few times; the end, and their reach."""
+
+    def move(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        norms = windows.centre_on(cloud, state[0]).norms
+        reach = kth_smallest(norms, least, exact=False)
+        nearest = (cloud.usable & (norms <= reach)).astype(norms.dtype)
+        return matmul(normalized(nearest), cloud.points), reach
+
+    return lax.fori_loop(0, 5, move, (start, least))
+
+
 def choose(
-    cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = None
+    cloud: Cloud, candidate: Array, alpha: float, slot: Array | None = None, foreign: bool = False
 ) -> tuple[Window, Array]:
     """The window for a candidate, and the anchor's weights in it, or zeros if it needs no offset.
 
@@ -147,10 +160,18 @@ def choose(
 
     `slot` is for a list whose first two slots are both the best guess. One of the two is guarded
     and takes no offset: the first if the guess is isolated, and otherwise the second.
+
+    A `foreign` candidate may lie far from any rows. Every cluster moves alike, so its window then
+    goes to the nearest one.
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
     least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.usable_rows).clip(1)
     isolated, radius, spread = _isolated(seen, least, floor)
+    if foreign:
+        nearest = _nearest_cluster(cloud, candidate, least)
+        candidate, spread = select(isolated, (candidate, spread), nearest)
+        seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
+        spread = jnp.maximum(spread, floor)
     radius = jnp.where(isolated, radius, _OVERLAP_REACH**2 * spread).clip(max=windows.WIDEST)
     taper = jnp.where(isolated, _ISOLATED_TAPER, _OVERLAP_TAPER).astype(floor.dtype)
     raw = windows.soft_weights(seen.norms, radius[None], taper)[0]

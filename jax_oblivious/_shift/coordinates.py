@@ -5,13 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._kernels.cloud import row_sizes
+from jax_oblivious._kernels.cloud import FARTHEST, row_sizes
 from jax_oblivious._kernels.rotations import Rotation
 
 
 def rotated_columns(rotation: Rotation, matrix: Array, unit: Array) -> Array:
     """`(coordinates, rows)` in `unit`s. A broken row is infinite in every coordinate."""
-    usable = (row_sizes(matrix) / 1e14 < unit)[:, None]
+    usable = (row_sizes(matrix) / FARTHEST < unit)[:, None]
     return jnp.where(usable, rotation.apply(jnp.where(usable, matrix, 0) / unit), jnp.inf).T
 
 

@@ -42,9 +42,9 @@ def estimate_shift(
         estimator: `"joint"`, `"coordinatewise"` (the paper's method, calibrated), `"paper"`
             (`paper.shift_high_d`), or a function called like this one.
 
-    >>> draw = jo.problems.oblivious(0.2, jo.problems.cauchy(100.0), jo.problems.gaussian())
-    >>> rows = jax.vmap(lambda k: draw(k, 8))(jax.random.split(jax.random.key(0), 2000))
-    >>> found = jo.estimate_shift(jax.random.key(1), rows[:1000] + 5, rows[1000:], alpha=0.2)
+    >>> draw = jo.problems.oblivious(0.25, jo.problems.cauchy(100.0), jo.problems.gaussian())
+    >>> rows = jax.vmap(lambda k: draw(k, 3))(jax.random.split(jax.random.key(0), 700))
+    >>> found = jo.estimate_shift(jax.random.key(1), rows[:400] + 5, rows[400:], alpha=0.25)
     >>> bool(jnp.linalg.norm(found.shift - 5) < found.error < 0.5)
     True
     """

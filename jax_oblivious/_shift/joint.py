@@ -86,7 +86,8 @@ def joint_shift(
     doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
     # A rival inside the window is no matter, unless the window only grew to span the two.
     noise = _APART**2 * first if sigma is None else jnp.maximum(first, (_APART / 4 * sigma) ** 2)
-    ambiguous = doubt > jnp.minimum((2 * _TAPER) ** 2 * fit.squared_radius, noise)
+    same = jnp.minimum((2 * _TAPER) ** 2 * fit.squared_radius, noise)
+    ambiguous = doubt > same + _APART**2 * rounding(fit.shift)
     empty = jnp.minimum(*(cloud.usable_rows for cloud in clouds)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)

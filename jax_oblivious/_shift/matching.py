@@ -5,12 +5,12 @@ logarithm is a mixture of Gaussian kernels of every width, so the true shift has
 as an autocorrelation peaks at zero, and no scale has to be chosen.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_oblivious._checks import floor
 from jax_oblivious._kernels.cloud import Clumps
 from jax_oblivious._kernels.numerics import matmul, normalized, rounding, squared_distances
 
@@ -26,7 +26,7 @@ class Matches(NamedTuple):
 
 def clump_slots(alpha: float) -> int:
     """Enough clumps to cover a whole cloud, up to a limit."""
-    return min(math.floor(2 / alpha + 1e-9), _MOST_CLUMPS)
+    return min(floor(2 / alpha), _MOST_CLUMPS)
 
 
 def match(moved: Clumps, reference: Clumps) -> Matches:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels.intervals import BAND
@@ -13,9 +13,9 @@ _LEAST_SCALE = 1.0  # the floor under A: bins narrower than sigma do not bound w
 _LADDER = 2 ** (1 / 2), 7  # the default ks: their growth and their number
 
 
-def exp_count(log_value: float) -> int | float:
-    """`ceil(exp(log_value))`, or infinity where a float cannot hold it."""
-    return _checks.ceil(math.exp(log_value)) if log_value < 700 else math.inf
+def exp_count(log_value: float, rounded: Callable[[float], int] = _checks.ceil) -> int | float:
+    """`exp(log_value)` as a count, or infinity where a float cannot hold it."""
+    return rounded(math.exp(log_value)) if log_value < 700 else math.inf
 
 
 def k_range(alpha: float, eta: float, *, bounded_variance: bool = False) -> tuple[int, int | float]:
@@ -30,8 +30,10 @@ def k_range(alpha: float, eta: float, *, bounded_variance: bool = False) -> tupl
     alpha, eta = _checks.check_alpha(alpha), _checks.check_fraction("eta", eta)
     least = 1 / (alpha * eta**2)
     if bounded_variance:
-        return _checks.ceil(least), exp_count(-3 * math.log(alpha * eta))
-    return _checks.ceil(least), exp_count(math.log(1 / alpha + least**eta) / eta)
+        log_most = -3 * math.log(alpha * eta)
+    else:
+        log_most = math.log(1 / alpha + least**eta) / eta
+    return _checks.ceil(least), exp_count(log_most, _checks.floor)
 
 
 def shift_rounds(alpha: float, eta: float) -> int:

@@ -2,7 +2,14 @@
 
 import math
 
-from jax_oblivious._checks import ceil, check_alpha, check_count, check_fraction, check_positive
+from jax_oblivious._checks import (
+    ceil,
+    check_alpha,
+    check_count,
+    check_fraction,
+    check_positive,
+    floor,
+)
 from jax_oblivious._shift.schedule import exp_count
 
 
@@ -66,7 +73,7 @@ def list_size_lower_bound(eta: float) -> int | float:
     >>> jo.paper.list_size_lower_bound(0.1)
     1024
     """
-    dim = math.floor(1 / check_fraction("eta", eta) + 1e-9)
+    dim = floor(1 / check_fraction("eta", eta))
     return 2**dim if dim < 1000 else math.inf
 
 
