@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 import jax_oblivious as jo
 from benchmarks.common import Table, arguments
 from jax_oblivious._demo import digits
-from jax_oblivious._demo.defences import DEFENCES
+from jax_oblivious._demo.defences import DEFENCES, defend
 
 HONEST = 64
 ATTACKS = (
@@ -46,13 +46,13 @@ def attacked_rows(task, key, params, attack, attackers, examples):
 
 
 def trainer(task, aggregator, attackers, examples, steps):
-    """A compiled function from a key, an attack and a candidate to accuracy and trusted loss."""
+    """A compiled function from a key, an attack and a variant to accuracy and trusted loss."""
 
     @jax.jit
-    def run(key, attack, candidate):
+    def run(key, attack, variant):
         start, own, key = jax.random.split(key, 3)
         flat, unravel = ravel_pytree(task.init(start))
-        tx = optax.chain(aggregator(own, candidate), digits.OPTIMIZER)
+        tx = optax.chain(aggregator(own, variant), digits.OPTIMIZER)
 
         def step(state, key):
             rows = attacked_rows(task, key, unravel(state[0]), attack, attackers, examples)
@@ -82,22 +82,18 @@ def main():
                 trainer, task, attackers=attackers, examples=examples, steps=steps
             )
             ours = build(lambda key, candidate, a=alpha: jo.aggregate(key, a, candidate))
-            usual = {
-                name: build(
-                    lambda *_, f=defence, a=alpha: optax.stateless(lambda rows, _: f(rows, a))
-                )
-                for name, defence in DEFENCES.items()
-            }
+            usual = build(
+                lambda _, index, a=alpha: optax.stateless(lambda rows, _: defend(index, rows, a))
+            )
             for attack in attacks:
                 found = np.array(
                     [[ours(k, attack, c) for c in range(int(4 / alpha))] for k in keys]
                 )
-                chosen = found[
-                    np.arange(len(keys)), np.nan_to_num(found[..., 1], nan=np.inf).argmin(1), 0
-                ]
+                best = np.nan_to_num(found[..., 1], nan=np.inf).argmin(1)
+                chosen = found[np.arange(len(keys)), best, 0]
                 others = {
-                    name: np.mean([run(k, attack, 0)[0] for k in keys])
-                    for name, run in usual.items()
+                    name: np.mean([usual(k, attack, index)[0] for k in keys])
+                    for index, name in enumerate(DEFENCES)
                 }
                 setting = {
                     "attackers": share,

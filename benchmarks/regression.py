@@ -16,7 +16,7 @@ from sklearn.datasets import load_diabetes
 import jax_oblivious as jo
 from benchmarks.common import Table, arguments
 from benchmarks.heavy_tails import solar_flares
-from jax_oblivious._demo.defences import DEFENCES
+from jax_oblivious._demo.defences import DEFENCES, defend
 
 ALPHA, BATCH = 0.3, 256
 
@@ -55,10 +55,10 @@ def main():
         )
         return error(solution.best(lambda weights: error(weights, trusted)), test)
 
-    def usual(defence, batch, scale, key):
+    def usual(batch, defence, scale, key):
         def step(state, key):
             rows = jax.vmap(oracle, (None, 0, None))(scale, jax.random.split(key, batch), state[0])
-            updates, opt_state = optimizer.update(DEFENCES[defence](rows, ALPHA), state[1])
+            updates, opt_state = optimizer.update(defend(defence, rows, ALPHA), state[1])
             return (state[0] + updates, opt_state), None
 
         return error(
@@ -66,17 +66,14 @@ def main():
             test,
         )
 
-    methods = {
-        "clairvoyant": lambda _, key: usual("mean", round(ALPHA * BATCH), 0.0, key),
-        "ours": ours,
-    }
-    methods |= {name: functools.partial(usual, name, BATCH) for name in DEFENCES}
-    runs = {name: jax.jit(jax.vmap(method, (None, 0))) for name, method in methods.items()}
-    table = Table(args, "regression")
+    def over_keys(method, *fixed):
+        return jax.jit(lambda *args: jax.vmap(lambda k: method(*fixed, *args, k))(keys).mean())
+
+    clairvoyant = over_keys(usual, round(ALPHA * BATCH), 0, 0.0)()
+    run_ours, run_usual, table = over_keys(ours), over_keys(usual, BATCH), Table(args, "regression")
     for scale in args.scales:
-        table.add(
-            {"median flare": scale} | {name: run(scale, keys).mean() for name, run in runs.items()}
-        )
+        row = {"median flare": scale, "clairvoyant": clairvoyant, "ours": run_ours(scale)}
+        table.add(row | {name: run_usual(index, scale) for index, name in enumerate(DEFENCES)})
 
 
 if __name__ == "__main__":

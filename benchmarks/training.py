@@ -19,10 +19,10 @@ def main():
     args = arguments(
         __doc__, tasks=list(digits.ALPHAS), seeds=3, parts=["default", "coordinatewise"]
     )
-    steps, batch, defences = digits.STEPS, digits.BATCH, DEFENCES
+    steps, batch = digits.STEPS, digits.BATCH
     if args.quick:
         args.tasks, args.seeds, args.parts = ["mislabelled"], 1, ["default"]
-        steps, batch, defences = 2, 32, ["mean"]
+        steps, batch = 2, 32
     keys = jax.random.split(jax.random.key(args.seed), args.seeds)
 
     if "default" in args.parts:
@@ -44,13 +44,8 @@ def main():
                 "worst seed": ours.min(),
             }
             row |= {"alpha halved": halved.mean(), "targets met": met}
-            table.add(
-                row
-                | {
-                    name: training.defended(task, name, steps, batch)(keys[0])[-1]
-                    for name in defences
-                }
-            )
+            defended = training.defended(task, steps, batch)
+            table.add(row | {name: defended(keys[0], i)[-1] for i, name in enumerate(DEFENCES)})
 
     if "coordinatewise" in args.parts:
         table = Table(args, "training-coordinatewise")

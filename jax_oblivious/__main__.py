@@ -4,6 +4,7 @@ import argparse
 import sys
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -75,6 +76,11 @@ def _plot(curves: dict[str, np.ndarray], title: str, output: Path) -> None:
     figure.savefig(output, dpi=110)
 
 
+def _timed(run: jax.stages.Compiled, *args: object) -> tuple[np.ndarray, float]:
+    start = time.perf_counter()
+    return np.asarray(run(*args)), time.perf_counter() - start
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     args = parser.parse_args(argv)
@@ -101,17 +107,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         ours = training.ours(task, *size, estimator=args.estimator, progress=True).lower(key)
     except ValueError as error:
         parser.error(str(error))
-    lowered = {
-        _OURS: ours,
-        "clairvoyant": training.clairvoyant(task, *size, "clairvoyant").lower(key),
-    }
-    lowered |= {name: training.defended(task, name, *size, name).lower(key) for name in DEFENCES}
+    with ThreadPoolExecutor(1) as background:  # the rest compile on another core meanwhile
+        compiling = background.submit(ours.compile)
+        clairvoyant = training.clairvoyant(task, *size, progress=True).lower(key).compile()
+        defended = training.defended(task, *size, progress=True).lower(key, 0).compile()
 
-    def timed(name: str) -> tuple[np.ndarray, float]:
-        run, start = lowered[name].compile(), time.perf_counter()
-        return np.asarray(run(key)), time.perf_counter() - start
-
-    results = {name: timed(name) for name in lowered}
+    results = {_OURS: _timed(compiling.result(), key), "clairvoyant": _timed(clairvoyant, key)}
+    results |= {name: _timed(defended, key, index) for index, name in enumerate(DEFENCES)}
     jax.effects_barrier()
     print(f"\n{'method':<20}{'test accuracy':>14}{'seconds':>10}")
     for name, (curve, seconds) in results.items():

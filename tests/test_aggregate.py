@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
+from jax_oblivious._rows import as_rows
 from tests.helpers import DIM, KEY, PARAMS, as_tree, contaminated, flat, norm
 
 TX = jo.aggregate(KEY, alpha=0.25)
@@ -204,18 +205,14 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
 
 
 def test_format_version_1_opens():
-    """Saved after anchoring on `overlapping(0, 128)`. Never regenerate this file."""
+    """Saved one step after anchoring on `overlapping(0, 8192)`. Never regenerate this file."""
     state = flax.serialization.from_bytes(TX.init(PARAMS), SAVED.read_bytes())
     offset = flat(state.anchor.tracks.offset)
     assert state.anchor.version == 1 and norm(offset) > 0.5
     # The stored window lies in the sketch's space, so this also pins the sketch's map.
-    centre = jo._rows.as_rows("", as_tree(overlapping(0, 128))).sketch(state.anchor.shared.seed)
-    assert (
-        np.quantile(
-            norm(centre - state.anchor.tracks.window.centre * state.anchor.shared.unit, 1), 0.2
-        )
-        < 1.5
-    )
+    seed, unit = state.anchor.shared
+    sketch = as_rows("rows", as_tree(overlapping(0, 128))).sketch(seed)
+    assert np.quantile(norm(sketch - state.anchor.tracks.window.centre * unit, 1), 0.2) < 1.5
     update, _, statuses = feed(overlapping(0, 128) + 5, state=state)
     assert statuses == ["OK"] and norm(update - 5) < 0.5
 

@@ -146,10 +146,9 @@ def test_noisy_grad_desc_reaches_a_small_true_gradient(function, cache_anchor):
         0.3,
         0.1,
         smoothness=2.0,
-        steps=6,
+        steps=8,
         eta=0.75,
-        delta=0.2,
-        rows=7000,
+        rows=5000,
         cache_anchor=cache_anchor,
     )
     assert (

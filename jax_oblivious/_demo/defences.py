@@ -3,6 +3,7 @@
 They get the finite rows only, which is kinder than real life.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -76,3 +77,8 @@ DEFENCES: dict[str, Defence] = {
     "geometric median": geometric_median,
     "multi-Krum": multi_krum,
 }
+
+
+def defend(index: Array, rows: Array, alpha: float) -> Array:
+    """The defence at `index` of `DEFENCES`, which may be traced."""
+    return lax.switch(index, [functools.partial(f, alpha=alpha) for f in DEFENCES.values()], rows)

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jax_oblivious._demo.defences import DEFENCES
+from jax_oblivious._demo.defences import DEFENCES, defend
 from jax_oblivious._demo.digits import OPTIMIZER, Task
 from jax_oblivious._optimize.minimize import minimize
 from jax_oblivious._optimize.progress import progress_bar
@@ -18,49 +19,54 @@ Run = jax.stages.Wrapped
 """A jitted function from a key to the test accuracy after each step."""
 
 
-def train(
-    task: Task, estimate: Callable[[Array, PyTree], PyTree], steps: int, label: str | None = None
-) -> Run:
-    """Adam on `estimate(key, params)`, with a progress bar if there is a `label`."""
-    report = progress_bar(steps, label) if label else lambda done: None
+def _train(
+    key: Array,
+    task: Task,
+    estimate: Callable[[Array, PyTree], PyTree],
+    steps: int,
+    report: Callable[[Array], None] | None,
+) -> Array:
+    """Adam on `estimate(key, params)`."""
 
-    def step(
-        state: tuple[PyTree, Any, Array], key: Array
-    ) -> tuple[tuple[PyTree, Any, Array], Array]:
-        params, opt_state, done = state
+    def step(state: tuple[PyTree, Any], now: tuple[Array, Array]) -> tuple[Any, Array]:
+        (params, opt_state), (key, done) = state, now
         updates, opt_state = OPTIMIZER.update(estimate(key, params), opt_state)
         params = optax.apply_updates(params, updates)
-        report(done + 1)
-        return (params, opt_state, done + 1), task.accuracy(params)
+        if report is not None:
+            report(done)
+        return (params, opt_state), task.accuracy(params)
 
-    def run(key: Array) -> Array:
-        start, key = jax.random.split(key)
-        params = task.init(start)
-        state = params, OPTIMIZER.init(params), jax.numpy.int32(0)
-        return lax.scan(step, state, jax.random.split(key, steps))[1]
-
-    return jax.jit(run)
+    start, key = jax.random.split(key)
+    params, schedule = task.init(start), (jax.random.split(key, steps), jnp.arange(1, steps + 1))
+    return lax.scan(step, (params, OPTIMIZER.init(params)), schedule)[1]
 
 
-def clairvoyant(task: Task, steps: int, batch_size: int, label: str | None = None) -> Run:
+def clairvoyant(task: Task, steps: int, batch_size: int, progress: bool = False) -> Run:
     """The mean of as many clean gradients as a batch holds, as if we knew which they were."""
     clean = max(round(task.alpha * batch_size), 1)
+    report = progress_bar(steps, "clairvoyant") if progress else None
 
     def estimate(key: Array, params: PyTree) -> PyTree:
         rows = query(task.clean_oracle, jax.random.split(key, clean), params)
-        return rows.weighted_sum(jax.numpy.full(clean, 1 / clean))
+        return rows.weighted_sum(jnp.full(clean, 1 / clean))
 
-    return train(task, estimate, steps, label)
+    return jax.jit(lambda key: _train(key, task, estimate, steps, report))
 
 
-def defended(
-    task: Task, defence: str, steps: int, batch_size: int, label: str | None = None
-) -> Run:
-    def estimate(key: Array, params: PyTree) -> PyTree:
-        rows = query(task.oracle, jax.random.split(key, batch_size), params)
-        return rows.unflatten(DEFENCES[defence](rows.matrix(), task.alpha))
+def defended(task: Task, steps: int, batch_size: int, progress: bool = False) -> Run:
+    """Its second argument is an index into `DEFENCES`, so that they share one compilation."""
 
-    return train(task, estimate, steps, label)
+    def run(key: Array, index: Array) -> Array:
+        def estimate(key: Array, params: PyTree) -> PyTree:
+            rows = query(task.oracle, jax.random.split(key, batch_size), params)
+            return rows.unflatten(defend(index, rows.matrix(), task.alpha))
+
+        def report(done: Array) -> None:
+            lax.switch(index, [progress_bar(steps, name) for name in DEFENCES], done)
+
+        return _train(key, task, estimate, steps, report if progress else None)
+
+    return jax.jit(run)
 
 
 def ours(task: Task, steps: int, batch_size: int, **options: Any) -> Run:

@@ -37,6 +37,7 @@ def squared_norm(x: Array) -> Array:
 def total_norm(leaves: list[Array]) -> Array:
     """The length of all leaves taken together, without overflow or underflow of squares."""
     top = jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in leaves]).max()
+    top = top.clip(max=float(jnp.finfo(top.dtype).max) / 16)  # or its reciprocal is flushed to zero
     return top * jnp.sqrt(sum(jnp.sum(ratio(leaf, top) ** 2) for leaf in leaves))
 
 

@@ -177,15 +177,16 @@ def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array,
 def _looseness(proposals: _Proposals, clarity: Array, cloud: Cloud, alpha: float) -> Array:
     """The best guess is tight for its mass, and better for ending at a gap.
 
-    The middle of a heavy-tailed cluster is far tighter than the whole of it. So a set with empty
-    space around it is favoured, and more so if it is no larger than the clean share.
+    The middle of a heavy-tailed cluster is far tighter than the whole of it. So sets with empty
+    space around them are favoured, and more so if one is no larger than the clean share.
     """
     counts, means, spreads, _, apart = proposals
     most = 2 * alpha * cloud.present - fewest_clean(alpha, cloud.present)
-    snug = apart.at[0].set(True) & (counts <= most) & (counts < cloud.present)
-    edge = jnp.where(apart, 1 / _APART_BONUS, 1 + 3 * (1 - clarity).clip(0))
+    small = (counts >= 2) & (counts <= most) & (counts < cloud.present)
+    apart = apart.at[0].set(small[0])  # all the usable rows, if the broken ones are the rest
+    bonus = jnp.where((apart & small).any(), _SNUG_BONUS, _APART_BONUS).astype(counts.dtype)
     looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
-    return looseness * jnp.where(snug, 1 / _SNUG_BONUS, edge)
+    return looseness * jnp.where(apart, 1 / bonus, 1 + 3 * (1 - clarity).clip(0))
 
 
 def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:
@@ -223,7 +224,9 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     priority = jnp.where(
         is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity
     )
-    proposals = _Proposals(counts, means, spreads, jnp.asarray(is_core), jnp.append(False, apart))
+    proposals = _Proposals(
+        counts, means, spreads, jnp.asarray(is_core), real & jnp.append(False, apart)
+    )
     chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
 
     looseness = _looseness(proposals, clarity, cloud, alpha)
