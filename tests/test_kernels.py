@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
-from jax_oblivious._kernels import intervals, passes, selection
+from jax_oblivious._kernels import blocks, intervals, passes, selection
 from tests.helpers import KEY, keys, norm
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
@@ -30,6 +30,14 @@ def test_selection(x, k):
 def test_interval_masses(x):
     expected = [((np.abs(x) >= 2 * b) & (np.abs(x) < 2 * b + 2)).mean(0) for b in range(9)]
     np.testing.assert_allclose(jo.paper.interval_masses(x, 2.0, 9), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 9])
+def test_blocks_give_the_result_of_the_whole(size):
+    x, y = np.arange(14.0).reshape(7, 2), np.arange(7.0)
+    sums, rows = blocks.in_blocks(lambda x, y: (x.sum(1) * y, x), size, x, y)
+    np.testing.assert_array_equal(sums, x.sum(1) * y)
+    np.testing.assert_array_equal(rows, x)
 
 
 def test_both_histogram_forms():

@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_oblivious._kernels.blocks import by_columns
 from jax_oblivious._kernels.selection import from_ordinal, midpoint, sort, to_ordinal
+
+_SHORT = 256  # up to this length a column's time goes on its loops, not its arithmetic
 
 
 class _Side(NamedTuple):
@@ -123,13 +126,15 @@ def _column_median(a: Array, b: Array) -> Array:
     return jnp.where((m > 0) & (n > 0), median, 0)
 
 
-def medians_in_turn(a: Array, b: Array) -> Array:
-    """For the CPU: a column stays in cache, and none waits for the slowest to converge."""
-    return lax.map(lambda pair: _column_median(*pair), (a, b))
-
-
 def medians_at_once(a: Array, b: Array) -> Array:
     return jax.vmap(_column_median)(a, b)
+
+
+def medians_in_turn(a: Array, b: Array) -> Array:
+    """For the CPU: a long column stays in cache, and none waits for the slowest to converge."""
+    if a.shape[1] <= _SHORT:
+        return by_columns(medians_at_once, a, b)
+    return lax.map(lambda pair: _column_median(*pair), (a, b))
 
 
 def column_medians(a: Array, b: Array) -> Array:

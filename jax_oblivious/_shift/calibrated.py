@@ -6,11 +6,12 @@ means) but uses every row in every step, and picks each coordinate's radius by e
 
 import math
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS
+from jax_oblivious._kernels.blocks import by_columns
 from jax_oblivious._kernels.cloud import find_unit
 from jax_oblivious._kernels.intervals import (
     Moments,
@@ -19,7 +20,7 @@ from jax_oblivious._kernels.intervals import (
     window_moments,
 )
 from jax_oblivious._kernels.numerics import ratio, select
-from jax_oblivious._kernels.pairwise import column_medians
+from jax_oblivious._kernels.pairwise import sorted_pairwise_median
 from jax_oblivious._kernels.rotations import random_rotation
 from jax_oblivious._kernels.selection import sort
 from jax_oblivious._rows import Rows
@@ -32,12 +33,9 @@ _RUNGS, _GROWTH = 9, 1.7
 _EDGE = 1.5  # the edge of a window reaches out to this many radii
 _EDGE_BIAS = 0.3  # bias per flux x radius; a tenth of this fails to train among decoys
 _WIDTH_BONUS = 0.97  # per rung: of equal windows the widest best survives a change of noise
-_ROUGH_QUANTILES = 24  # per 1 / alpha: the pairwise median needs no finer a picture of a sample
 
 
-def choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, Moments, Array]:
-    """Each coordinate's radius of least risk on a ladder from `first`; its moments and flux."""
-
+def _choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, Moments, Array]:
     def evaluate(radius: Array) -> tuple[Array, tuple[Array, Moments, Array]]:
         inside = window_moments(columns, centre, radius)
         edge = count_within(columns, centre, _EDGE * radius) - inside.rows
@@ -57,6 +55,11 @@ def choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, M
     return lax.fori_loop(0, _RUNGS, climb, start)[2]
 
 
+def choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, Moments, Array]:
+    """Each coordinate's radius of least risk on a ladder from `first`; its moments and flux."""
+    return by_columns(_choose_radius, columns, centre, first)
+
+
 def first_radius(half_width: Array, sigma: Array | None, dim: int) -> Array:
     """The narrowest radius worth trying, from the half-width of half the clean rows."""
     radius = 4 * half_width + 1e-18
@@ -68,12 +71,15 @@ def follow(
 ) -> tuple[Array, Moments]:
     """Move each window until its mean lies `lean` from its centre."""
 
-    def move(_: int, state: tuple[Array, Moments]) -> tuple[Array, Moments]:
-        inside = window_moments(columns, state[0], radius)
-        return state[0] + jnp.where(inside.rows > 0, inside.mean - lean, 0), inside
+    def settle(columns: Array, centre: Array, radius: Array, lean: Array) -> tuple[Array, Moments]:
+        def move(_: int, state: tuple[Array, Moments]) -> tuple[Array, Moments]:
+            inside = window_moments(columns, state[0], radius)
+            return state[0] + jnp.where(inside.rows > 0, inside.mean - lean, 0), inside
 
-    zeros = jnp.zeros_like(centre)
-    return lax.fori_loop(0, steps, move, (centre, Moments(zeros, zeros, zeros)))
+        zeros = jnp.zeros_like(centre)
+        return lax.fori_loop(0, steps, move, (centre, Moments(zeros, zeros, zeros)))
+
+    return by_columns(settle, columns, centre, radius, lean)
 
 
 def mismatched(count: Array, rows: int, expected_share: Array, expected_rows: Array | int) -> Array:
@@ -83,10 +89,20 @@ def mismatched(count: Array, rows: int, expected_share: Array, expected_rows: Ar
     return jnp.abs(count / rows - expected_share) > 4.5 * noise + 0.1 * share
 
 
-def _quantiles(ordered: Array, alpha: float) -> Array:
-    rows = ordered.shape[1]
-    size = min(rows, math.ceil(_ROUGH_QUANTILES / alpha))
-    return coordinates.as_missing(ordered[:, (2 * np.arange(size) + 1) * rows // (2 * size)])
+def _rough_shift(x: Array, y: Array, alpha: float) -> Array:
+    """The pairwise medians of sorted columns, from enough quantiles to see an atom `alpha^2`."""
+
+    def quantiles(ordered: Array, descending: bool) -> Array:
+        size = min(ordered.shape[1], math.ceil(max(12 / alpha, 3 / alpha**2)))
+        shares = (jnp.arange(size, dtype=x.dtype) + 0.5) / size
+        ranks = (shares * coordinates.usable_rows(ordered)).astype(jnp.int32)
+        return ordered[:, ranks[::-1] if descending else ranks]
+
+    def median(a: Array, b: Array) -> Array:
+        return sorted_pairwise_median(a, b, jnp.int32(len(a)), jnp.int32(len(b)))
+
+    rough = by_columns(jax.vmap(median), quantiles(x, False), quantiles(y, True))
+    return jnp.where(jnp.isfinite(rough), rough, 0)
 
 
 @compiled("alpha")
@@ -106,7 +122,7 @@ def calibrated_shift(
     radius, before, flux = choose_radius(y, centre, first)
 
     # The median needs about 1 / alpha^4 rows. Where it has missed the cluster, the modes stand in.
-    median = centre + column_medians(_quantiles(x, alpha), _quantiles(y, alpha))
+    median = centre + _rough_shift(x, y, alpha)
     share = before.rows / reference.size
     missed = count_within(x, median, radius) < 0.5 * share * moved.size
     arrived, after = follow(x, jnp.where(missed, mode, median), radius, before.mean, 5)

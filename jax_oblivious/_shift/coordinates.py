@@ -19,11 +19,6 @@ def usable_rows(columns: Array) -> Array:
     return jnp.isfinite(columns[0]).sum(dtype=columns.dtype)
 
 
-def as_missing(columns: Array) -> Array:
-    """Broken entries as NaN, which the pairwise median leaves out."""
-    return jnp.where(jnp.isfinite(columns), columns, jnp.nan)
-
-
 def coordinate_sigma(sigma: Array, dim: int) -> Array:
     """A bound on one rotated coordinate's noise. The worst of `dim` exceeds the mean by a log."""
     return sigma * math.sqrt(min(1, (1 + math.log(dim)) / dim))

@@ -72,7 +72,7 @@ def _shift_columns(
 ) -> tuple[Array, Array, Array]:
     """Shift1D on every coordinate: the shifts, their total risk, and a status."""
     x, y = _pieces(x, plan.rounds), _pieces(y, plan.rounds)
-    rough = column_medians(coordinates.as_missing(x[0]), coordinates.as_missing(y[0]))
+    rough = column_medians(*(jnp.where(jnp.isfinite(v[0]), v[0], jnp.nan) for v in (x, y)))
     last = lax.map(
         lambda column: _refine(column[0], column[1], column[2], sigma, plan),
         (x.swapaxes(0, 1), y.swapaxes(0, 1), rough),
