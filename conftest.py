@@ -9,7 +9,7 @@ from importlib.metadata import version
 # generator where it has one, and the workers and their subprocesses share what they compile.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-    if version("jaxlib").startswith(("0.7.", "0.8.", "0.9.", "0.10.")):
+    if [int(part) for part in version("jaxlib").split(".")[:2]] <= [0, 10]:
         flags.append("--xla_cpu_use_fusion_emitters=false")
     cache = tempfile.TemporaryDirectory()
     os.environ.update(XLA_FLAGS=" ".join(flags), JAX_COMPILATION_CACHE_DIR=cache.name)

@@ -2,6 +2,7 @@
 
 A batch has 64 honest rows, each the gradient of `--examples` digits, plus the attackers' rows.
 The attackers see the honest rows. We use `jo.aggregate`, told the true honest fraction.
+`--shares` of attackers and `--examples` are taken in pairs.
 """
 
 import functools
@@ -67,44 +68,34 @@ def trainer(task, aggregator, attackers, examples, steps):
     return run
 
 
+def compare(task, share, examples, steps, keys, attacks):
+    """One table row per attack."""
+    attackers = round(HONEST * share / (1 - share))
+    alpha = HONEST / (HONEST + attackers)
+    build = functools.partial(trainer, task, attackers=attackers, examples=examples, steps=steps)
+    ours = build(lambda key, candidate: jo.aggregate(key, alpha, candidate))
+    usual = build(lambda _, index: optax.stateless(lambda rows, _: defend(index, rows, alpha)))
+    for attack, name in enumerate(attacks):
+        found = np.array([[ours(k, attack, slot) for slot in range(int(4 / alpha))] for k in keys])
+        best = np.nan_to_num(found[..., 1], nan=np.inf).argmin(1)
+        row = {"attackers": share, "examples per row": examples, "attack": name}
+        row["ours, slot 0"] = found[:, 0, 0].mean()
+        row["ours, best trusted"] = found[np.arange(len(keys)), best, 0].mean()
+        for index, defence in enumerate(DEFENCES):
+            row[defence] = np.mean([usual(k, attack, index)[0] for k in keys])
+        yield row
+
+
 def main():
-    args = arguments(__doc__, shares=[0.2, 0.6], examples=[1, 8], seeds=3)
-    steps, attacks = digits.STEPS, range(len(ATTACKS))
+    args = arguments(__doc__, shares=[0.2, 0.2, 0.6], examples=[1, 8, 1], seeds=3)
+    steps, attacks = digits.STEPS, ATTACKS
     if args.quick:
-        steps, attacks, args.shares, args.examples, args.seeds = 3, [0], [0.2], [1], 1
+        steps, attacks, args.shares, args.examples, args.seeds = 3, ATTACKS[:1], [0.2], [1], 1
     task, table = digits.make_task("clean"), Table(args, "attacks")
     keys = jax.random.split(jax.random.key(args.seed), args.seeds)
-    for share in args.shares:
-        attackers = round(HONEST * share / (1 - share))
-        alpha = HONEST / (HONEST + attackers)
-        for examples in args.examples:
-            build = functools.partial(
-                trainer, task, attackers=attackers, examples=examples, steps=steps
-            )
-            ours = build(lambda key, candidate, a=alpha: jo.aggregate(key, a, candidate))
-            usual = build(
-                lambda _, index, a=alpha: optax.stateless(lambda rows, _: defend(index, rows, a))
-            )
-            for attack in attacks:
-                found = np.array(
-                    [[ours(k, attack, c) for c in range(int(4 / alpha))] for k in keys]
-                )
-                best = np.nan_to_num(found[..., 1], nan=np.inf).argmin(1)
-                chosen = found[np.arange(len(keys)), best, 0]
-                others = {
-                    name: np.mean([usual(k, attack, index)[0] for k in keys])
-                    for index, name in enumerate(DEFENCES)
-                }
-                setting = {
-                    "attackers": share,
-                    "examples per row": examples,
-                    "attack": ATTACKS[attack],
-                }
-                table.add(
-                    setting
-                    | {"ours, slot 0": found[:, 0, 0].mean(), "ours, best trusted": chosen.mean()}
-                    | others
-                )
+    for share, examples in zip(args.shares, args.examples, strict=True):
+        for row in compare(task, share, examples, steps, keys, attacks):
+            table.add(row)
 
 
 if __name__ == "__main__":

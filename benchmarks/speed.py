@@ -169,12 +169,16 @@ def many_trials(args):
     x = sample(trials * n, 1, 1.0).reshape(trials, n) * np.repeat(np.float32([1, 100]), n // 2)
     stacks = jax.random.split(KEY, trials), jnp.asarray(x), jnp.asarray(x[::-1])
     each = list(zip(*stacks, strict=True))
-    estimate = functools.partial(jo.estimate_shift, alpha=0.5)
-    one = prepare(estimate, *each[0]).program
-    others = {"a loop": (lambda: [one(*trial) for trial in each], 0.2)}
-    yield from compared(
-        f"vmap of {trials:,} shifts of {n} rows", prepare(jax.vmap(estimate), *stacks), others
-    )
+    problems = {
+        "pairwise_median": lambda key, a, b: jo.pairwise_median(a, b),
+        "list_decode_mean": lambda key, a, b: jo.list_decode_mean(key, a, 0.5),
+        "estimate_shift": functools.partial(jo.estimate_shift, alpha=0.5),
+    }
+    for name, solve in list(problems.items())[: 1 if args.quick else None]:
+        one = prepare(solve, *each[0]).program
+        others = {"a loop": (lambda one=one: [one(*trial) for trial in each], 0.2)}
+        work = f"vmap of {trials:,} x {name}, {n} rows"
+        yield from compared(work, prepare(jax.vmap(solve), *stacks), others)
 
 
 def compilation(args):

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.export
 import pytest
 
 from jax_oblivious._optimize.progress import progress_bar
