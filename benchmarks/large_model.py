@@ -5,7 +5,6 @@ longer than a gradient. Peak memory is the compiled run's arguments, results and
 """
 
 import functools
-import time
 
 import jax
 import jax.numpy as jnp
@@ -111,8 +110,8 @@ def main():
     table = Table(args, "large-model")
     for name, method in list(methods.items())[-1 if args.quick else 0 :]:
         run = jax.jit(method).lower(data.train, decoys, params).compile()
-        memory, began = run.memory_analysis(), time.perf_counter()
-        trained = jax.block_until_ready(run(data.train, decoys, params))
+        memory = run.memory_analysis()
+        trained = run(data.train, decoys, params)
         peak = (
             memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         )
@@ -120,7 +119,6 @@ def main():
             "method": name,
             "parameters": optax.tree.size(params),
             "peak MB": round(peak / 1e6),
-            "seconds": time.perf_counter() - began,
         }
         correct = logits(trained, data.test.images).argmax(-1) == data.test.labels
         table.add(row | {"accuracy": correct.mean()})

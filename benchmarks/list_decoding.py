@@ -45,7 +45,7 @@ def main():
         __doc__,
         cases=list(CASES),
         alphas=[0.02, 0.1, 0.5],
-        dims=[2, 30, 1000],
+        dims=[2, 1000],
         trials=50,
         peer_trials=3,
     )
