@@ -81,4 +81,4 @@ DEFENCES: dict[str, Defence] = {
 
 def defend(index: Array, rows: Array, alpha: float) -> Array:
     """The defence at `index` of `DEFENCES`, which may be traced."""
-    return lax.switch(index, [functools.partial(f, alpha=alpha) for f in DEFENCES.values()], rows)
+    return lax.switch(index, [functools.partial(f, rows, alpha) for f in DEFENCES.values()])
