@@ -158,8 +158,9 @@ def _redundant(taken: _Proposals, rest: _Proposals) -> Array:
     trimmed = (
         rest.is_core & (taken.counts <= 1.35 * rest.counts) & (taken.spreads <= 1.5 * rest.spreads)
     )
-    # The cluster plus part of a tail. The whole sample, which comes first, always stays.
-    diluted = (~rest.apart & (rest.spreads > 400 * taken.spreads)).at[0].set(False)
+    # The cluster plus a few strays, or part of a tail. The whole sample, which is first, stays.
+    widening = jnp.where(rest.counts <= 1.05 * taken.counts, 9, 400).astype(rest.spreads.dtype)
+    diluted = (~rest.apart & (rest.spreads > widening * taken.spreads)).at[0].set(False)
     return same | (overlaps & (trimmed | diluted))
 
 
