@@ -48,7 +48,7 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
     real = jnp.arange(len(a), dtype=jnp.int32) < m
 
     def entries(columns: Array) -> Array:
-        return _difference(a, b.at[columns.astype(jnp.uint32)].get(mode="clip"))
+        return _difference(a, b.at[columns].get(mode="clip", wrap_negative_indices=False))
 
     def excess(columns: Array) -> Array:
         return _excess(jnp.where(real, 2 * columns - n, 0))
