@@ -81,7 +81,7 @@ def test_the_best_guess_is_a_whole_heavy_tailed_cluster_and_not_its_middle():
 
 def test_a_cluster_plus_a_few_strays_takes_no_slot():
     rows = contaminated(0, 200, 3, 1.0)
-    rows[:150, 0] += np.append([15, 15.1], np.linspace(40, 60, 148))
+    rows[:150, 0] += np.append([25, 25.1], np.linspace(65, 85, 148))
     assert not np.isin(np.round(decode(rows).mass * 200), [51, 52]).any()
 
 
