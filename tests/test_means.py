@@ -82,7 +82,8 @@ def test_the_best_guess_is_a_whole_heavy_tailed_cluster_and_not_its_middle():
 def test_a_cluster_plus_a_few_strays_takes_no_slot():
     rows = contaminated(0, 200, 3, 1.0)
     rows[:150, 0] += np.append([25, 25.1], np.linspace(65, 85, 148))
-    assert not np.isin(np.round(decode(rows).mass * 200), [51, 52]).any()
+    first = decode(rows).means[:, 0]
+    assert not ((first > 0.7) & (first < 5)).any()  # the two strays would pull it to about 1
 
 
 def test_statuses():
