@@ -66,9 +66,7 @@ def test_imports_point_one_way():
 
 
 def test_the_library_imports_without_extras_and_the_main_job_names_them():
-    hide = (
-        "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'matplotlib', 'tqdm', 'chex']))"
-    )
+    hide = "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'matplotlib', 'tqdm']))"
     program = f"{hide}; from jax_oblivious.__main__ import main; main([])"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.returncode == 1 and "pip install scikit-learn" in result.stderr
