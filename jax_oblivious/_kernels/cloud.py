@@ -189,7 +189,8 @@ def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: 
     distances = jnp.where(used[:, None], cloud.distances(centres), jnp.inf)
     spreads = jnp.sum(normalized(members) * jnp.where(members > 0, distances, 0), axis=1)
     # The rows that no ball claimed join the nearest clump, so that masses are the clusters' own.
-    reach = jnp.where(used, 16 * radii, -1)[:, None]
+    # Among identical rows the spread is the centre's own rounding, which can exceed the radius.
+    reach = jnp.where(used, jnp.maximum(16 * radii, 4 * spreads), -1)[:, None]
     near = jnp.where(distances <= reach, distances, jnp.inf)
     joined = (jnp.arange(slots)[:, None] == near.argmin(axis=0)[None]) & jnp.isfinite(near)
     masses = ratio(joined.sum(axis=1, dtype=dtype), cloud.present)

@@ -122,6 +122,7 @@ def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array,
     counts = inside.astype(norms.dtype)
     padded = jnp.append(norms, jnp.full(1, jnp.inf, norms.dtype))
     ends = padded[jnp.minimum(inside + inside // 50, rows)] > _GAP**2 * norms
+    ends &= padded[1:] > norms  # a ball cannot end among tied rows
     misfits = squared_norm(jnp.cumsum(seen.points[order], axis=0) / counts[:, None])
     spreads = jnp.cumsum(norms) / counts
     misfits = jnp.where(ends & (counts >= least), misfits, jnp.inf)
