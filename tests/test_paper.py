@@ -176,6 +176,10 @@ def test_the_printed_sign_matrix_is_no_rotation():
     np.testing.assert_allclose(np.abs(np.linalg.det(turns)), 1, atol=1e-5)
 
 
-def test_the_cauchy_law_is_the_tangent_of_a_uniform_angle():
-    angles = np.float64(jax.random.uniform(KEY, (10_000,))) * np.pi / 2
-    np.testing.assert_allclose(jo.problems.cauchy(100.0)(KEY, 10_000), np.tan(angles), rtol=1e-5)
+def test_the_cauchy_law_has_independent_half_cauchy_entries():
+    draws = np.float64(jax.vmap(lambda key: jo.problems.cauchy(100.0)(key, 400))(keys(400)))
+    levels = np.arctan(draws * 20 / 100) * 2 / np.pi  # uniform, if the scale is 100 / sqrt(400)
+    gaps = np.sort(levels, axis=None) - np.linspace(0, 1, levels.size)
+    assert np.abs(gaps).max() < 1.63 / 400  # Kolmogorov and Smirnov's test, at 1%
+    for correlations in np.corrcoef(levels), np.corrcoef(levels.T):
+        assert np.abs(correlations - np.eye(400)).max() < 5.5 / 20
