@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
-from jax_oblivious._kernels import blocks, intervals, passes, selection
+from jax_oblivious._kernels import blocks, intervals, lanes, passes, selection
 from tests.helpers import KEY, keys, norm
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
@@ -133,3 +133,21 @@ def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(shape)
     ratios = norm(sketches(jnp.arange(200, dtype=jnp.uint32)), -1) / norm(x.reshape(4, -1), -1)
     np.testing.assert_allclose((ratios**2).mean(0), 1, atol=0.1)
     assert ratios.std(0).max() < 0.25
+
+
+@pytest.mark.parametrize("asking", [[], [0], [4], [1, 2, 5]])
+def test_a_branch_under_nested_vmap_runs_only_if_some_lane_asks(asking):
+    calls = []
+
+    def double_if(condition, x):
+        def double():
+            jax.debug.callback(lambda: calls.append(1))
+            return 2 * x
+
+        return lanes.when(condition, double, -x)
+
+    x, asks = np.arange(1.0, 7).reshape(2, 3), np.isin(np.arange(6), asking).reshape(2, 3)
+    found = jax.jit(jax.vmap(jax.vmap(double_if)))(asks, x)
+    np.testing.assert_array_equal(found, np.where(asks, 2 * x, -x))
+    jax.effects_barrier()
+    assert bool(calls) == bool(asking)

@@ -13,8 +13,6 @@ _CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
 def in_blocks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
     """`function(*arrays)`, computed on `size` entries of axis 0 at a time."""
     length = len(arrays[0])
-    if length <= size:
-        return function(*arrays)
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, -length % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")

@@ -1,6 +1,5 @@
 """Floating-point helpers shared by the other kernels."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,16 +67,3 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
 def take(tree: Any, index: Any) -> Any:
     """Index axis 0 of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def replace_if(condition: Array, compute: Callable[[Array], Any], value: Any) -> Any:
-    """`compute(True) if condition else value`, computed only when needed, even under `vmap`.
-
-    A batched `lax.cond` always runs both branches; a batched loop runs only if some lane asks.
-    The work should depend on `compute`'s argument, or a compiler may hoist it out of the loop.
-    """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros((), bool), compute(carry[0])),
-        (condition, value),
-    )[1]

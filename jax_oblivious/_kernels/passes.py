@@ -80,7 +80,8 @@ def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
     seeds = (branch(seed, number) for number in itertools.count())
     for leaf in leaves:
         while leaf.size > _DENSE_LIMIT * rows:
-            leaf = _fold(leaf, next(seeds), dtype)
+            # Fused with the next fold, it would read hundreds of streams at half the speed.
+            leaf = lax.optimization_barrier(_fold(leaf, next(seeds), dtype))
         projection = rough_signs(next(seeds), (*leaf.shape[1:], SKETCH_SIZE), dtype)
         total += jnp.tensordot(
             leaf.astype(dtype), projection, leaf.ndim - 1, precision=lax.Precision.HIGHEST
@@ -110,7 +111,8 @@ def sum_unrolled(leaf: Array, weights: Array) -> Array:
     partial = functools.reduce(
         jnp.add, (_weighted(blocks[:, i], shares[:, i]) for i in range(group))
     )
-    total = jnp.tensordot(jnp.ones(count, weights.dtype), partial, 1)
+    # Plain ones would do, but under `vmap` XLA transposes the rows to multiply them by a constant.
+    total = jnp.tensordot((shares != 0).any(axis=1).astype(weights.dtype), partial, 1)
     for row in range(count * group, rows):
         total += _weighted(leaf[row : row + 1], weights[row : row + 1])[0]
     return total

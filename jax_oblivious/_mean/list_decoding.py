@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import as_cloud, find_unit
+from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import normalized, ratio, take
 from jax_oblivious._mean.candidates import Region, default_list_size, shortlist
 from jax_oblivious._rows import Batch, PyTree, as_rows
@@ -34,12 +35,8 @@ class MeanList(NamedTuple):
 
 def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
     """`function` of each valid item, one after the other, and zeros for the rest."""
-    shapes = jax.eval_shape(function, take(items, 0))
-
-    def zeros(_: Any) -> Any:
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-    return lax.map(lambda pair: lax.cond(pair[1], function, zeros, pair[0]), (items, valid))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, take(items, 0)))
+    return lax.map(lambda pair: when(pair[1], lambda: function(pair[0]), zeros), (items, valid))
 
 
 @compiled("alpha", "size")

@@ -8,7 +8,8 @@ import optax
 from jax import Array
 
 from jax_oblivious import _checks
-from jax_oblivious._kernels.numerics import replace_if, take, working_dtype
+from jax_oblivious._kernels.lanes import when
+from jax_oblivious._kernels.numerics import take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._optimize.joint_tracker import JointTracker
@@ -106,13 +107,12 @@ def _update(
     key, step_key = jax.random.split(_checks.wrap_key(state.key_data))
     anchor, fresh = state.anchor, ~state.anchored
 
-    def take_anchor(asked: Array) -> Anchor:
-        own_key = _checks.wrap_key(jax.random.key_data(step_key) * asked.astype(jnp.uint32))
+    def take_anchor() -> Anchor:
         size = default_list_size(alpha)
-        return _slot(tracker.anchor(own_key, rows, None, size, present, state.candidate), 0)
+        return _slot(tracker.anchor(step_key, rows, None, size, present, state.candidate), 0)
 
     if not premade:
-        anchor = replace_if(fresh, take_anchor, anchor)
+        anchor = when(fresh, take_anchor, anchor)
     # An unused slot is settled too: it must not decode again at every step.
     anchored = ~is_blank(anchor.status) | premade
     present = jnp.ones(rows.size, bool) if present is None else present

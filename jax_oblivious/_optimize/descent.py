@@ -225,6 +225,7 @@ def descent(
         first_norm = jnp.where(state.step < 8, jnp.maximum(path.first_norm, norm), path.first_norm)
         exploded = (norm > _BLOW_UP * path.first_norm) & (path.first_norm > 0)
         blank = is_blank(reading.status)
+        # The first step counts as a surge, so a rate that overflows at once is caught too.
         suspect = jnp.where(blank, path.strikes > 0, norm > _SURGE * path.first_norm)
         strikes = jnp.where(suspect, jnp.where(blank, path.strikes, 0) + 1, 0)
         overflowed = exploded | ~_finite(params) | ~jnp.isfinite(norm)

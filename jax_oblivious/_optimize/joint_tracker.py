@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar
 from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import FARTHEST, Cloud, as_cloud, find_unit
+from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, select
 from jax_oblivious._kernels.passes import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Region, shortlist
@@ -123,10 +124,10 @@ class JointTracker:
             )
         # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
         # both passes, and runs it twice.
-        gradient = lax.cond(
+        gradient = when(
             sighting.found,
             lambda: optax.tree.sub(batch.weighted_sum(weights), track.offset),
-            lambda: optax.tree.zeros_like(track.offset),
+            optax.tree.zeros_like(track.offset),
         )
         status = first_of(
             (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),

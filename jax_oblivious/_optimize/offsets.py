@@ -12,6 +12,7 @@ import optax
 from jax import Array, lax
 
 from jax_oblivious._kernels.cloud import Cloud
+from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import (
     matmul,
     normalized,
@@ -72,7 +73,7 @@ def decoded_offset(
         along -= matmul(weights, along)  # now the core is near -1
         return -_mode(along, inside, -jnp.ones_like(length), members.sum())
 
-    scale = lax.cond(one_axis, sharpen, lambda: jnp.ones_like(spread))
+    scale = when(one_axis, sharpen, jnp.ones_like(spread))
     lean = jnp.where(
         one_axis, scale * matmul(tilt, points), jnp.where(inside.any(), mean - home, 0)
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._checks import check_count
+from jax_oblivious._kernels.lanes import across_lanes
 from jax_oblivious._kernels.numerics import select, take
 from jax_oblivious._optimize.tracking import Anchor
 from jax_oblivious._rows import PyTree
@@ -53,16 +54,21 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
         return run(paths, live)
     order = jnp.nonzero(live, size=size + at_once, fill_value=size)[0]
 
+    def fetch(paths: Any, slots: Array) -> Any:
+        """Past the last live path the first one stands in, and its result is dropped."""
+        return take(paths, jnp.where(slots < size, slots, order[0]))
+
     def advance(group: Array, paths: Any) -> Any:
         if at_once == 1:  # without vmap, whose batched loops and products are slower
             slots = order[group]
-            done = function(take(paths, slots))
+            done = function(fetch(paths, slots))
         else:
             slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
-            done = jax.vmap(function)(take(paths, jnp.where(slots < size, slots, slots[0])))
+            done = jax.vmap(function)(fetch(paths, slots))
         return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
 
-    return lax.fori_loop(0, -(-live.sum(dtype=jnp.int32) // at_once), advance, paths)
+    groups = -(-live.sum(dtype=jnp.int32) // at_once)
+    return lax.fori_loop(0, across_lanes(groups), advance, paths)
 
 
 def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:

@@ -66,7 +66,7 @@ def close_rivals(
     noise = variance(matches.moved_costs, moved.masses, moved_rows)
     noise += variance(matches.reference_costs, reference.masses, reference_rows)
     # With one clump a side the masses have no error, yet a spread's logarithm still has.
-    floor = 0.5 * (normalized(moved.masses) ** 2).sum() / jnp.sqrt(moved_rows.clip(1))
+    least = 0.5 * (normalized(moved.masses) ** 2).sum() / jnp.sqrt(moved_rows.clip(1))
     costs = matches.costs.clip(max=1e30)
     lead = costs - costs[best]
-    return lead < 2 * jnp.sqrt(noise) + floor
+    return lead < 2 * jnp.sqrt(noise) + least
