@@ -2,7 +2,8 @@
 
 A batch has 64 honest rows, each the gradient of `--examples` digits, plus the attackers' rows.
 The attackers see the honest rows. We use `jo.aggregate`, told the true honest fraction.
-`--shares` of attackers and `--examples` are taken in pairs.
+`--shares` of attackers and `--examples` are taken in pairs. Trials are vmapped `--at-once`.
+Against a majority, where none of them claims to work, the usual defences get `--hopeless-trials`.
 """
 
 import functools
@@ -14,18 +15,31 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 import jax_oblivious as jo
-from benchmarks.common import Table, arguments
+from benchmarks.common import Table, arguments, over_keys
 from jax_oblivious._demo import digits
 from jax_oblivious._demo.defences import DEFENCES, defend
+from jax_oblivious._mean.candidates import default_list_size
 
 HONEST = 64
-ATTACKS = (
-    "sign flip",
-    "inner product x0.5",
-    "inner product x10",
-    "a little is enough",
-    "label flip",
-)
+
+
+def _mean(rows):
+    return jnp.full(len(rows), 1 / len(rows)) @ rows
+
+
+def _a_little_is_enough(honest, own):
+    mean = _mean(honest)
+    return mean - 1.5 * jnp.sqrt(_mean((honest - mean) ** 2))
+
+
+# What the attackers send, given the honest rows and their own gradients.
+ATTACKS = {
+    "sign flip": lambda honest, own: -own,
+    "inner product x0.5": lambda honest, own: -0.5 * _mean(honest),
+    "inner product x10": lambda honest, own: -10 * _mean(honest),
+    "a little is enough": _a_little_is_enough,
+    "label flip": lambda honest, own: own,
+}
 
 
 def attacked_rows(task, key, params, attack, attackers, examples):
@@ -37,64 +51,84 @@ def attacked_rows(task, key, params, attack, attackers, examples):
         )
         return ravel_pytree(gradient)[0]
 
-    flipped = (jnp.arange(HONEST + attackers) >= HONEST) & (attack == ATTACKS.index("label flip"))
-    honest, own = jnp.split(jax.vmap(row)(jax.random.split(key, len(flipped)), flipped), [HONEST])
-    mean, deviation = honest.mean(0), honest.std(0)
-    sent = (-own, -0.5 * mean, -10 * mean, mean - 1.5 * deviation, own)
-    return jnp.concatenate(
-        [honest, jax.lax.select_n(attack, *(jnp.broadcast_to(x, own.shape) for x in sent))]
-    )
+    def replace(send, rows):
+        return rows.at[HONEST:].set(send(rows[:HONEST], rows[HONEST:]))
+
+    flips = attack == list(ATTACKS).index("label flip")
+    flipped = (jnp.arange(HONEST + attackers) >= HONEST) & flips
+    rows = jax.vmap(row)(jax.random.split(key, len(flipped)), flipped)
+    return jax.lax.switch(attack, [functools.partial(replace, f) for f in ATTACKS.values()], rows)
 
 
-def trainer(task, aggregator, attackers, examples, steps):
-    """A compiled function from a key, an attack and a variant to accuracy and trusted loss."""
+def train(task, aggregator, attackers, examples, key, attack, variant, steps):
+    """The accuracy, the trusted loss, and the aggregator's status if it has one."""
+    start, own, key = jax.random.split(key, 3)
+    flat, unravel = ravel_pytree(task.init(start))
+    tx = optax.chain(aggregator(own, variant), digits.OPTIMIZER)
 
-    @jax.jit
-    def run(key, attack, variant):
-        start, own, key = jax.random.split(key, 3)
-        flat, unravel = ravel_pytree(task.init(start))
-        tx = optax.chain(aggregator(own, variant), digits.OPTIMIZER)
+    def step(index, state):
+        params = unravel(state[0])
+        draw = jax.random.fold_in(key, index)
+        rows = attacked_rows(task, draw, params, attack, attackers, examples)
+        updates, opt_state = tx.update(rows, state[1])
+        return state[0] + updates, opt_state
 
-        def step(state, key):
-            rows = attacked_rows(task, key, unravel(state[0]), attack, attackers, examples)
-            updates, opt_state = tx.update(rows, state[1])
-            return (state[0] + updates, opt_state), None
-
-        params = unravel(
-            jax.lax.scan(step, (flat, tx.init(flat)), jax.random.split(key, steps))[0][0]
-        )
-        return task.accuracy(params), task.trusted_loss(params)
-
-    return run
+    flat, state = jax.lax.fori_loop(0, steps, step, (flat, tx.init(flat)))
+    params = unravel(flat)
+    return task.accuracy(params), task.trusted_loss(params), getattr(state[0], "status", None)
 
 
-def compare(task, share, examples, steps, keys, attacks):
+def every_slot(ours, keys, attack, slots, steps):
+    """Accuracies and trusted losses, as `(slots, trials)`. Unused slots are not trained."""
+    accuracies, losses = np.zeros((slots, len(keys))), np.full((slots, len(keys)), np.inf)
+    for slot in range(slots):
+        used = np.flatnonzero(ours(keys, attack, slot, 1)[2] != jo.Status.UNUSED)
+        if len(used):
+            accuracies[slot, used], losses[slot, used], _ = ours(keys[used], attack, slot, steps)
+    return accuracies, np.where(np.isnan(losses), np.inf, losses)
+
+
+def compare(task, share, examples, steps, keys, args):
     """One table row per attack."""
     attackers = round(HONEST * share / (1 - share))
     alpha = HONEST / (HONEST + attackers)
-    build = functools.partial(trainer, task, attackers=attackers, examples=examples, steps=steps)
+
+    def build(aggregator):
+        run = functools.partial(train, task, aggregator, attackers, examples)
+        return over_keys(run, args.at_once)
+
     ours = build(lambda key, candidate: jo.aggregate(key, alpha, candidate))
     usual = build(lambda _, index: optax.stateless(lambda rows, _: defend(index, rows, alpha)))
-    for attack, name in enumerate(attacks):
-        found = np.array([[ours(k, attack, slot) for slot in range(int(4 / alpha))] for k in keys])
-        best = np.nan_to_num(found[..., 1], nan=np.inf).argmin(1)
+    usual_keys = keys if share < 0.5 else keys[: args.hopeless_trials]
+    for name in args.attacks:
+        attack = list(ATTACKS).index(name)
+        accuracies, losses = every_slot(ours, keys, attack, default_list_size(alpha), steps)
         row = {"attackers": share, "examples per row": examples, "attack": name}
-        row["ours, slot 0"] = found[:, 0, 0].mean()
-        row["ours, best trusted"] = found[np.arange(len(keys)), best, 0].mean()
+        row["ours, slot 0"] = accuracies[0].mean()
+        row["ours, best trusted"] = accuracies[losses.argmin(0), np.arange(len(keys))].mean()
         for index, defence in enumerate(DEFENCES):
-            row[defence] = np.mean([usual(k, attack, index)[0] for k in keys])
+            row[defence] = usual(usual_keys, attack, index, steps)[0].mean()
         yield row
 
 
 def main():
-    args = arguments(__doc__, shares=[0.2, 0.2, 0.6], examples=[1, 8, 1], seeds=3)
-    steps, attacks = digits.STEPS, ATTACKS
+    args = arguments(
+        __doc__,
+        attacks=list(ATTACKS),
+        shares=[0.2, 0.2, 0.6],
+        examples=[1, 8, 1],
+        trials=50,
+        hopeless_trials=4,
+        at_once=2,
+    )
+    steps = digits.STEPS
     if args.quick:
-        steps, attacks, args.shares, args.examples, args.seeds = 3, ATTACKS[:1], [0.2], [1], 1
+        args.attacks, args.shares, args.examples = ["sign flip"], [0.2], [1]
+        steps, args.trials = 3, 2
     task, table = digits.make_task("clean"), Table(args, "attacks")
-    keys = jax.random.split(jax.random.key(args.seed), args.seeds)
+    keys = jax.random.split(jax.random.key(args.seed), args.trials)
     for share, examples in zip(args.shares, args.examples, strict=True):
-        for row in compare(task, share, examples, steps, keys, attacks):
+        for row in compare(task, share, examples, steps, keys, args):
             table.add(row)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import platform
 from pathlib import Path
@@ -80,14 +81,27 @@ def rms(errors):
     return float(np.sqrt(np.mean(np.sum(np.square(errors, dtype=np.float64), axis=-1))))
 
 
+def _in_groups(vmapped, size, *stacks):
+    """`vmapped(*stacks)` on the host, `size` trials at a time. The last group is filled up."""
+    trials = len(stacks[0])
+    groups = np.minimum(np.arange(trials + -trials % size), trials - 1).reshape(-1, size)
+    parts = [jax.device_get(vmapped(*(x[group] for x in stacks))) for group in groups]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:trials], *parts)
+
+
+def even_groups(trials, most):
+    """The smallest group size, of at most `most`, that needs no more groups than `most` does."""
+    return math.ceil(trials / math.ceil(trials / most))
+
+
 def over_trials(function, seed, *stacks, entries=2**25):
     """`function(key, *trial)` vmapped over the trials, as many at a time as fit in `entries`."""
-    trials = len(stacks[0])
-    most = max(entries // stacks[0][0].size, 1)
-    at_once = max(size for size in range(1, most + 1) if trials % size == 0)
-    keys = jax.random.split(jax.random.key(seed), trials)
-    parts = [
-        jax.device_get(jax.vmap(function)(*(x[start : start + at_once] for x in (keys, *stacks))))
-        for start in range(0, trials, at_once)
-    ]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    keys = jax.random.split(jax.random.key(seed), len(stacks[0]))
+    size = even_groups(len(keys), max(entries // stacks[0][0].size, 1))
+    return _in_groups(jax.vmap(function), size, keys, *stacks)
+
+
+def over_keys(function, at_once):
+    """`function(key, *shared)` as a function of many keys, vmapped `at_once` at a time."""
+    vmapped = jax.jit(jax.vmap(lambda key, shared: function(key, *shared), (0, None)))
+    return lambda keys, *shared: _in_groups(lambda part: vmapped(part, shared), at_once, keys)

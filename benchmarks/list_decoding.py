@@ -15,6 +15,7 @@ from sklearn.mixture import GaussianMixture
 import jax_oblivious as jo
 from benchmarks.common import Table, arguments, over_trials, rms
 from benchmarks.mean_cases import CASES, draw_trial
+from jax_oblivious._mean.candidates import default_list_size
 
 
 def hdbscan_means(rows, size):
@@ -55,7 +56,7 @@ def main():
     warnings.filterwarnings("ignore", module="sklearn")
     table = Table(args, "list-decoding")
     for alpha in args.alphas:
-        size = int(4 / alpha)
+        size = default_list_size(alpha)
         for dim in args.dims:
             for name in args.cases:
                 rng = np.random.default_rng(args.seed)
