@@ -3,7 +3,6 @@
 A batch has 64 honest rows, each the gradient of `--examples` digits, plus the attackers' rows.
 The attackers see the honest rows. We use `jo.aggregate`, told the true honest fraction.
 `--shares` of attackers and `--examples` are taken in pairs. Trials are vmapped `--at-once`.
-Against a majority, where none of them claims to work, the usual defences get `--hopeless-trials`.
 """
 
 import functools
@@ -99,7 +98,6 @@ def compare(task, share, examples, steps, keys, args):
 
     ours = build(lambda key, candidate: jo.aggregate(key, alpha, candidate))
     usual = build(lambda _, index: optax.stateless(lambda rows, _: defend(index, rows, alpha)))
-    usual_keys = keys if share < 0.5 else keys[: args.hopeless_trials]
     for name in args.attacks:
         attack = list(ATTACKS).index(name)
         accuracies, losses = every_slot(ours, keys, attack, default_list_size(alpha), steps)
@@ -107,7 +105,7 @@ def compare(task, share, examples, steps, keys, args):
         row["ours, slot 0"] = accuracies[0].mean()
         row["ours, best trusted"] = accuracies[losses.argmin(0), np.arange(len(keys))].mean()
         for index, defence in enumerate(DEFENCES):
-            row[defence] = usual(usual_keys, attack, index, steps)[0].mean()
+            row[defence] = usual(keys, attack, index, steps)[0].mean()
         yield row
 
 
@@ -118,7 +116,6 @@ def main():
         shares=[0.2, 0.2, 0.6],
         examples=[1, 8, 1],
         trials=50,
-        hopeless_trials=4,
         at_once=2,
     )
     steps = digits.STEPS

@@ -14,7 +14,7 @@ import optax
 from sklearn.datasets import load_diabetes
 
 import jax_oblivious as jo
-from benchmarks.common import Table, arguments
+from benchmarks.common import Table, arguments, over_keys
 from benchmarks.heavy_tails import solar_flares
 from jax_oblivious._demo.defences import DEFENCES, defend
 
@@ -49,13 +49,13 @@ def main():
         )
         return x[i] * (x[i] @ weights - y[i] - noise)
 
-    def ours(scale, key):
+    def ours(key, scale):
         solution = jo.minimize(
             key, functools.partial(oracle, scale), start, ALPHA, optimizer, steps, BATCH
         )
         return error(solution.best(lambda weights: error(weights, trusted)), test)
 
-    def usual(batch, defence, scale, key):
+    def usual(batch, key, defence, scale):
         def step(state, key):
             rows = jax.vmap(oracle, (None, 0, None))(scale, jax.random.split(key, batch), state[0])
             updates, opt_state = optimizer.update(defend(defence, rows, ALPHA), state[1])
@@ -66,11 +66,13 @@ def main():
             test,
         )
 
-    def over_keys(method, *fixed):
-        return jax.jit(lambda *args: jax.vmap(lambda k: method(*fixed, *args, k))(keys).mean())
+    def mean_error(method):
+        run = over_keys(method, len(keys))
+        return lambda *shared: run(keys, *shared).mean()
 
-    clairvoyant = over_keys(usual, round(ALPHA * BATCH), 0, 0.0)()
-    run_ours, run_usual, table = over_keys(ours), over_keys(usual, BATCH), Table(args, "regression")
+    clairvoyant = mean_error(functools.partial(usual, round(ALPHA * BATCH)))(0, 0.0)
+    run_ours, run_usual = mean_error(ours), mean_error(functools.partial(usual, BATCH))
+    table = Table(args, "regression")
     for scale in args.scales:
         row = {"median flare": scale, "clairvoyant": clairvoyant, "ours": run_ours(scale)}
         table.add(row | {name: run_usual(index, scale) for index, name in enumerate(DEFENCES)})
