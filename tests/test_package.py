@@ -65,6 +65,18 @@ def test_imports_point_one_way():
                     assert LAYERS.index(name) <= own, f"{path.name} imports {name}"
 
 
+def test_the_source_imports_only_what_it_declares():
+    imported = set()
+    for path in Path(jo.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module)
+    packages = {name.split(".")[0] for name in imported} - sys.stdlib_module_names
+    assert packages == {"jax", "jax_oblivious", "numpy", "optax"}
+
+
 def test_the_library_imports_without_extras_and_the_main_job_names_them():
     hide = "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'matplotlib', 'tqdm']))"
     program = f"{hide}; from jax_oblivious.__main__ import main; main([])"
