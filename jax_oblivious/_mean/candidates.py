@@ -57,6 +57,7 @@ class _Proposals(NamedTuple):
     spreads: Array
     is_core: Array
     apart: Array  # whether the ball ends at a wide and empty gap
+    snug: Array  # whether it holds no more rows than the clean share can come to by chance
 
 
 class Shortlist(NamedTuple):
@@ -155,9 +156,9 @@ def _redundant(taken: _Proposals, rest: _Proposals) -> Array:
     tolerances = jnp.where(rest.is_core, 2 * variances + rest.spreads / 400, variances / 4)
     same = distances <= tolerances + 16 * rounding(rest.means)
     overlaps = taken.apart & (distances <= rest.spreads)
-    trimmed = (
-        rest.is_core & (taken.counts <= 1.35 * rest.counts) & (taken.spreads <= 1.5 * rest.spreads)
-    )
+    # A cluster with no room for other rows is clean or not as a whole, so a core only adds bias.
+    filled = taken.snug | (taken.counts <= 1.35 * rest.counts)
+    trimmed = rest.is_core & filled & (taken.spreads <= 1.5 * rest.spreads)
     # The cluster plus a few strays, or part of a tail. The whole sample, which is first, stays.
     widening = jnp.where(rest.counts <= 1.05 * taken.counts, 9, 400).astype(rest.spreads.dtype)
     diluted = (~rest.apart & (rest.spreads > widening * taken.spreads)).at[0].set(False)
@@ -175,15 +176,14 @@ def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array,
     return lax.scan(pick, priority, length=size)[1]
 
 
-def _looseness(proposals: _Proposals, clarity: Array, cloud: Cloud, alpha: float) -> Array:
+def _looseness(proposals: _Proposals, clarity: Array, cloud: Cloud) -> Array:
     """The best guess is tight for its mass, and better for ending at a gap.
 
     The middle of a heavy-tailed cluster is far tighter than the whole of it. So sets with empty
     space around them are favoured, and more so if one is no larger than the clean share.
     """
-    counts, means, spreads, _, apart = proposals
-    most = 2 * alpha * cloud.present - fewest_clean(alpha, cloud.present)
-    small = (counts >= 2) & (counts <= most) & (counts < cloud.present)
+    counts, means, spreads, _, apart, snug = proposals
+    small = snug & (counts >= 2) & (counts < cloud.present)
     apart = apart.at[0].set(small[0])  # all the usable rows, if the broken ones are the rest
     bonus = jnp.where((apart & small).any(), _SNUG_BONUS, _APART_BONUS).astype(counts.dtype)
     looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
@@ -225,12 +225,13 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     priority = jnp.where(
         is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity
     )
+    snug = counts <= 2 * alpha * cloud.present - fewest_clean(alpha, cloud.present)
     proposals = _Proposals(
-        counts, means, spreads, jnp.asarray(is_core), real & jnp.append(False, apart)
+        counts, means, spreads, jnp.asarray(is_core), real & jnp.append(False, apart), snug
     )
     chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
 
-    looseness = _looseness(proposals, clarity, cloud, alpha)
+    looseness = _looseness(proposals, clarity, cloud)
     order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
     status = first_of(
         (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),
