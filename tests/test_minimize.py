@@ -109,6 +109,15 @@ def test_a_diverging_path_changes_no_other(parallel_paths):
         assert norm(wild.best(lambda x: -jnp.sum(x**2)) - 1) < 0.1
 
 
+def test_a_candidate_outside_the_cluster_is_not_taken_for_its_mean_with_strays():
+    oracle = jo.problems.corrupt(
+        lambda key, x: x, 0.25, jo.problems.cauchy(1e3), jo.problems.gaussian(0.1)
+    )
+    candidates = jnp.outer(jnp.array([2.0, 5, 10, 20]), jnp.ones(4))  # towards the strays
+    run = functools.partial(solve, oracle=oracle, candidates=candidates)
+    assert norm(jax.vmap(run)(keys(20)).params + candidates, -1).max() < 0.1
+
+
 def test_no_usable_gradient_is_an_error_not_a_model():
     solution = solve(
         oracle=lambda key, x: x * jnp.nan, steps=2, candidates=jnp.full((1, 4), jnp.nan)

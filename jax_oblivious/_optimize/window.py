@@ -25,6 +25,7 @@ _ISOLATED_REACH = 12.0
 _OVERLAP_REACH = 6.0
 _ISOLATED_TAPER, _OVERLAP_TAPER = 1.1, 1.5
 _GAP = 1.1  # a cluster has ended when the next 2% of rows are this much farther out
+_CLEAR_GAP = 4.0  # the same, for a candidate that lies outside the nearest cluster
 _MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
 _SETTLED = 0.7  # a surprise below this needs no search
 _GROWTH = 4.0  # if the clean rows spread out, the radius stays this far ahead of them
@@ -114,14 +115,16 @@ def _surprise(seen: Signature, expected: Signature) -> Array:
     return (change / (4.5 * noise + allowance)).max()
 
 
-def _isolated(seen: windows.Centred, least: Array, floor: Array) -> tuple[Array, Array, Array]:
+def _isolated(
+    seen: windows.Centred, least: Array, floor: Array, gap: Array | float
+) -> tuple[Array, Array, Array]:
     """Is the candidate the mean of a ball that ends at a gap? And that ball's radius and spread."""
     order = jnp.argsort(seen.norms)
     norms, rows = seen.norms[order] + floor, len(order)
     inside = jnp.arange(1, rows + 1, dtype=jnp.int32)
     counts = inside.astype(norms.dtype)
     padded = jnp.append(norms, jnp.full(1, jnp.inf, norms.dtype))
-    ends = padded[jnp.minimum(inside + inside // 50, rows)] > _GAP**2 * norms
+    ends = padded[jnp.minimum(inside + inside // 50, rows)] > gap**2 * norms
     ends &= padded[1:] > norms  # a ball cannot end among tied rows
     misfits = squared_norm(jnp.cumsum(seen.points[order], axis=0) / counts[:, None])
     spreads = jnp.cumsum(norms) / counts
@@ -167,10 +170,15 @@ def choose(
     """
     seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
     least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.usable_rows).clip(1)
-    isolated, radius, spread = _isolated(seen, least, floor)
-    if foreign:
-        nearest = _nearest_cluster(cloud, candidate, least)
-        candidate, spread = select(isolated, (candidate, spread), nearest)
+    if not foreign:
+        isolated, radius, spread = _isolated(seen, least, floor, _GAP)
+    else:
+        centre, reach = _nearest_cluster(cloud, candidate, least)
+        # A cluster and a few strays can average to a point outside it, and end at a small gap.
+        outside = squared_norm(candidate - centre) > reach + floor
+        gap = jnp.where(outside, _CLEAR_GAP, _GAP).astype(floor.dtype)
+        isolated, radius, spread = _isolated(seen, least, floor, gap)
+        candidate, spread = select(isolated, (candidate, spread), (centre, reach))
         seen, floor = windows.centre_on(cloud, candidate), rounding(candidate)
         spread = jnp.maximum(spread, floor)
     radius = jnp.where(isolated, radius, _OVERLAP_REACH**2 * spread).clip(max=windows.WIDEST)
