@@ -1,18 +1,19 @@
 """Keep training when most gradients are corrupted by oblivious noise."""
 
-from jax_oblivious import paper, plots, problems
+from jax_oblivious import _moved, paper, plots, problems
 from jax_oblivious._mean.filtering import RobustMean, robust_mean
 from jax_oblivious._mean.list_decoding import MeanList, list_decode_mean
-from jax_oblivious._optimize.aggregate import AggregateState, aggregate, make_anchor
-from jax_oblivious._optimize.descent import Descent, StepInfo, descent
-from jax_oblivious._optimize.minimize import History, Solution, minimize
-from jax_oblivious._optimize.paths import DescentState, prune
-from jax_oblivious._optimize.tracking import Anchor
 from jax_oblivious._shift.estimate import estimate_shift, pairwise_median
 from jax_oblivious._shift.result import ShiftEstimate
 from jax_oblivious._status import Status, StatusError, check
+from jax_oblivious._tracking.interface import Anchor
+from jax_oblivious._training.aggregate import AggregateState, aggregate, make_anchor
+from jax_oblivious._training.descent import Descent, StepInfo, descent
+from jax_oblivious._training.minimize import History, Solution, minimize
+from jax_oblivious._training.paths import DescentState, prune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+_moved.keep_old_names()
 
 __all__ = [
     "AggregateState",

@@ -8,9 +8,9 @@ from jax import Array
 
 from jax_oblivious import _checks
 from jax_oblivious._extras import require
-from jax_oblivious._optimize.aggregate import make_anchor
-from jax_oblivious._optimize.minimize import Solution
 from jax_oblivious._rows import PyTree, as_rows
+from jax_oblivious._training.aggregate import make_anchor
+from jax_oblivious._training.minimize import Solution
 
 __all__ = ["cloud", "paths"]
 

@@ -15,8 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 from jax_oblivious._checks import check_alpha, check_positive
 from jax_oblivious._kernels import hashing
-from jax_oblivious._optimize.queries import Oracle
 from jax_oblivious._rows import PyTree
+from jax_oblivious._training.queries import Oracle
 
 __all__ = [
     "atoms",

@@ -138,7 +138,7 @@ def test_a_larger_anchor_cancels_contamination_that_overlaps_the_clean_rows():
 
 
 def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatch):
-    from jax_oblivious._optimize import joint_tracker
+    from jax_oblivious._tracking import joint_tracker
 
     decodings, shortlist = [], joint_tracker.shortlist
 

@@ -10,7 +10,7 @@ import jax
 import jax.export
 import pytest
 
-from jax_oblivious._optimize.progress import progress_bar
+from jax_oblivious._training.progress import progress_bar
 from tests.helpers import CALLS, KEY
 
 CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")

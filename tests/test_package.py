@@ -31,7 +31,19 @@ PUBLIC = {
 }
 LAYERS = (
     *("_kernels", "_extras", "_sharding", "_status", "_checks", "_rows", "_shift", "_mean"),
-    *("_optimize", "problems", "paper", "plots", "_demo", "__main__", "__init__"),
+    *(
+        "_tracking",
+        "_sources",
+        "_training",
+        "_moved",
+        "baselines",
+        "problems",
+        "paper",
+        "plots",
+        "_demo",
+        "__main__",
+        "__init__",
+    ),
 )
 
 

@@ -18,8 +18,8 @@ from jax import Array
 
 from jax_oblivious import problems
 from jax_oblivious._extras import require
-from jax_oblivious._optimize.queries import Oracle
 from jax_oblivious._rows import PyTree
+from jax_oblivious._training.queries import Oracle
 
 STEPS, BATCH, OPTIMIZER = 300, 256, optax.adam(1e-2)
 ALPHAS = {  # each corruption, with its usual fraction of clean gradients
@@ -56,6 +56,14 @@ def load_digits() -> Data:
     return split_data((images - images.mean(0)) / 16, labels, 1300)
 
 
+def init(key: Array, widths: tuple[int, ...]) -> PyTree:
+    keys = jax.random.split(key, len(widths) - 1)
+    return [
+        {"w": jax.random.normal(k, (a, b)) / math.sqrt(a), "b": jnp.zeros(b)}
+        for k, (a, b) in zip(keys, itertools.pairwise(widths), strict=True)
+    ]
+
+
 def logits(params: PyTree, images: Array | np.ndarray) -> Array:
     for layer in params[:-1]:
         images = jnp.tanh(images @ layer["w"] + layer["b"][None])
@@ -90,11 +98,7 @@ class Task:
     clean_oracle: Oracle
 
     def init(self, key: Array) -> PyTree:
-        keys = jax.random.split(key, len(self.widths) - 1)
-        return [
-            {"w": jax.random.normal(k, (a, b)) / math.sqrt(a), "b": jnp.zeros(b)}
-            for k, (a, b) in zip(keys, itertools.pairwise(self.widths), strict=True)
-        ]
+        return init(key, self.widths)
 
     def trusted_loss(self, params: PyTree) -> Array:
         return loss(params, *self.data.trusted)

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jax_oblivious._demo.defences import DEFENCES, defend
 from jax_oblivious._demo.digits import OPTIMIZER, Task
-from jax_oblivious._optimize.minimize import minimize
-from jax_oblivious._optimize.progress import progress_bar
-from jax_oblivious._optimize.queries import query
 from jax_oblivious._rows import PyTree
+from jax_oblivious._training.minimize import minimize
+from jax_oblivious._training.progress import progress_bar
+from jax_oblivious._training.queries import query
 
 Run = jax.stages.Wrapped
 """A jitted function from a key to the test accuracy after each step."""

@@ -12,11 +12,11 @@ from jax_oblivious._kernels.cloud import row_sizes
 from jax_oblivious._kernels.numerics import take
 from jax_oblivious._mean.filtering import robust_mean
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._optimize.queries import Oracle
 from jax_oblivious._rows import PyTree, Rows, as_rows
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.schedule import check_limit
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._training.queries import Oracle
 from jax_oblivious.paper._bounds import subsample_list_size, subset_rows
 
 MAX_LIST_SIZE = 2**16

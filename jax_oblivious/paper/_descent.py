@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels.numerics import select, take, total_norm
-from jax_oblivious._optimize.descent import as_candidates
-from jax_oblivious._optimize.queries import Oracle, check_params, query
-from jax_oblivious._optimize.tracking import Decoder, is_blank
 from jax_oblivious._rows import PyTree, check_like
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.schedule import check_limit
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._tracking.interface import Decoder, is_blank
+from jax_oblivious._training.descent import as_candidates
+from jax_oblivious._training.queries import Oracle, check_params, query
 from jax_oblivious.paper._bounds import inexact_oracle_rows, learner_steps
 from jax_oblivious.paper._decoding import subsample_list_decode
 

@@ -12,16 +12,16 @@ from jax_oblivious import _checks
 from jax_oblivious._kernels.numerics import select, total_norm, working_dtype
 from jax_oblivious._mean.filtering import check_majority
 from jax_oblivious._mean.list_decoding import MeanList, check_list_size
-from jax_oblivious._optimize import other_trackers
-from jax_oblivious._optimize.joint_tracker import JointTracker
-from jax_oblivious._optimize.paths import DescentState, map_live
-from jax_oblivious._optimize.queries import Oracle, check_params, draw_batch
-from jax_oblivious._optimize.tracking import Decoder, Tracker, is_blank, with_anchor_warning
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._tracking import other_trackers
+from jax_oblivious._tracking.interface import Decoder, Tracker, is_blank, with_anchor_warning
+from jax_oblivious._tracking.joint_tracker import JointTracker
+from jax_oblivious._training.paths import DescentState, map_live
+from jax_oblivious._training.queries import Oracle, check_params, draw_batch
 
 Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEstimator
 

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax_oblivious._checks import check_count
 from jax_oblivious._kernels.lanes import across_lanes
 from jax_oblivious._kernels.numerics import select, take
-from jax_oblivious._optimize.tracking import Anchor
 from jax_oblivious._rows import PyTree
 from jax_oblivious._status import Status
+from jax_oblivious._tracking.interface import Anchor
 
 Loss = Callable[[PyTree], Array]
 

@@ -12,12 +12,12 @@ from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
-from jax_oblivious._optimize.joint_tracker import JointTracker
-from jax_oblivious._optimize.queries import check_params
-from jax_oblivious._optimize.tracking import Anchor, is_blank, with_anchor_warning
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._sharding import compiled
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._tracking.interface import Anchor, is_blank, with_anchor_warning
+from jax_oblivious._tracking.joint_tracker import JointTracker
+from jax_oblivious._training.queries import check_params
 
 _PATIENCE = 16  # an anchor that none of this many following batches match came from a bad batch
 

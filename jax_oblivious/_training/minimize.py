@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels.numerics import take
-from jax_oblivious._optimize.descent import Estimator, as_candidates, descent
-from jax_oblivious._optimize.paths import DescentState, Loss, prune, trusted_losses
-from jax_oblivious._optimize.progress import progress_bar
-from jax_oblivious._optimize.queries import Oracle, check_params
-from jax_oblivious._optimize.tracking import Decoder
 from jax_oblivious._rows import PyTree
 from jax_oblivious._sharding import compiled
 from jax_oblivious._status import check
+from jax_oblivious._tracking.interface import Decoder
+from jax_oblivious._training.descent import Estimator, as_candidates, descent
+from jax_oblivious._training.paths import DescentState, Loss, prune, trusted_losses
+from jax_oblivious._training.progress import progress_bar
+from jax_oblivious._training.queries import Oracle, check_params
 
 
 class History(NamedTuple):

@@ -21,12 +21,12 @@ from jax_oblivious._kernels.numerics import matmul, normalized, ratio, select
 from jax_oblivious._kernels.passes import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Region, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
-from jax_oblivious._optimize import window
-from jax_oblivious._optimize.guard import guard
-from jax_oblivious._optimize.offsets import decoded_offset
-from jax_oblivious._optimize.tracking import Anchor, Reading, is_blank, new_anchor
 from jax_oblivious._rows import Batch, PyTree, one_row
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._tracking import window
+from jax_oblivious._tracking.guard import guard
+from jax_oblivious._tracking.interface import Anchor, Reading, is_blank, new_anchor
+from jax_oblivious._tracking.offsets import decoded_offset
 
 
 class Frame(NamedTuple):

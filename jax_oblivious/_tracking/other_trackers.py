@@ -15,11 +15,11 @@ from jax_oblivious._kernels.rotations import Rotation, random_rotation
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanList, decode_rows, map_valid
-from jax_oblivious._optimize.tracking import Anchor, Reading, is_blank, new_anchor
 from jax_oblivious._rows import PyTree, Rows, one_row
 from jax_oblivious._shift import calibrated, coordinates
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._status import Status, first_of
+from jax_oblivious._tracking.interface import Anchor, Reading, is_blank, new_anchor
 
 
 class Basis(NamedTuple):

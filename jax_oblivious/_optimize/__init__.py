@@ -1,1 +1,0 @@
-"""Gradient tracking, and the two ways to train with it."""

@@ -1,0 +1,1 @@
+"""Training loops and optax transformations."""
