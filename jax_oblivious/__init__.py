@@ -1,6 +1,6 @@
 """Keep training when most gradients are corrupted by oblivious noise."""
 
-from jax_oblivious import _moved, paper, plots, problems
+from jax_oblivious import _moved, baselines, paper, plots, problems
 from jax_oblivious._mean.filtering import RobustMean, robust_mean
 from jax_oblivious._mean.list_decoding import MeanList, list_decode_mean
 from jax_oblivious._shift.estimate import estimate_shift, pairwise_median
@@ -8,6 +8,7 @@ from jax_oblivious._shift.result import ShiftEstimate
 from jax_oblivious._status import Status, StatusError, check
 from jax_oblivious._tracking.interface import Anchor
 from jax_oblivious._training.aggregate import AggregateState, aggregate, make_anchor
+from jax_oblivious._training.aggregate_sources import SourcesState, aggregate_sources
 from jax_oblivious._training.descent import Descent, StepInfo, descent
 from jax_oblivious._training.minimize import History, Solution, minimize
 from jax_oblivious._training.paths import DescentState, prune
@@ -25,10 +26,13 @@ __all__ = [
     "RobustMean",
     "ShiftEstimate",
     "Solution",
+    "SourcesState",
     "Status",
     "StatusError",
     "StepInfo",
     "aggregate",
+    "aggregate_sources",
+    "baselines",
     "check",
     "descent",
     "estimate_shift",

@@ -1,7 +1,9 @@
 """Checks of scalar arguments, made once at the public boundary."""
 
+import inspect
 import math
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -12,6 +14,15 @@ from jax import Array
 MIN_CLEAN_ROWS = 3  # the fewest rows that have both a centre and a spread worth the name
 FEW_ROWS = 8  # below this an estimated variance can be several times too small
 Scalar = float | Array
+_OUR_CALLERS = ("jax_oblivious", "jax", "optax")
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the first caller outside this library, JAX and optax."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OUR_CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def static_number(name: str, value: Any) -> float:
@@ -28,6 +39,13 @@ def check_alpha(alpha: Any) -> float:
     if not 0 < alpha <= 1:
         raise ValueError(f"alpha, the fraction of clean rows, must be in (0, 1], got {alpha}.")
     return alpha
+
+
+def check_share(name: str, value: Any) -> float:
+    value = static_number(name, value)
+    if not 0 < value <= 1:
+        raise ValueError(f"{name} must be in (0, 1], got {value}.")
+    return value
 
 
 def check_fraction(name: str, value: Any) -> float:
@@ -69,6 +87,15 @@ def check_enough_rows(name: str, rows: int, alpha: float) -> None:
             f"{name} gives {rows} rows, too few for alpha={alpha}: about {alpha * rows:.2g} would "
             f"be clean. Use at least {needed} rows ({ceil(32 / alpha)} to be accurate), "
             "or a larger alpha."
+        )
+
+
+def check_candidate(candidate: Any, slots: int) -> None:
+    if jnp.ndim(candidate) or not jnp.issubdtype(jnp.result_type(candidate), jnp.integer):
+        raise TypeError(f"candidate must be one integer, got {candidate!r}. Use vmap for several.")
+    if not isinstance(candidate, jax.core.Tracer) and not 0 <= candidate < slots:
+        raise ValueError(
+            f"candidate must be from 0 to {slots - 1}, the list's last slot, got {candidate}."
         )
 
 

@@ -6,7 +6,8 @@ from types import ModuleType
 _PACKAGES = {
     "progress": "tqdm",
     "plots": "matplotlib",
-    "demo": "scikit-learn matplotlib tqdm",
+    "demo": "scikit-learn matplotlib tqdm mlxtend",
+    "flower": "flwr",
 }
 
 

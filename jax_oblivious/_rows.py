@@ -12,10 +12,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef, keystr
 
-from jax_oblivious._kernels import passes
+from jax_oblivious._checks import warn
+from jax_oblivious._kernels import passes, sketches
 from jax_oblivious._kernels.numerics import working_dtype
 
 PyTree = Any
+STACK_ADVICE = (
+    "If it has one entry per client, stack them: jax.tree.map(lambda *x: jnp.stack(x), *clients)."
+)
 
 
 class Batch(Protocol):
@@ -34,10 +38,15 @@ class Batch(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """A checked sample: real arrays with the same length along axis 0."""
+    """A checked sample: real arrays with the same length along axis 0.
+
+    `counters` are the indices of integer and boolean leaves that lie beside float ones. They are
+    averaged like the rest, but take no part in deciding which rows are clean.
+    """
 
     leaves: list[Array]
     treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
+    counters: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -52,13 +61,21 @@ class Rows:
         return self.treedef.unflatten(self.leaves)
 
     def sketch(self, seed: Array) -> Array:
-        return passes.sketch(self.leaves, seed, self.dtype)
+        return sketches.narrow(self.deciding().leaves, seed, self.dtype)
+
+    def wide_sketch(self, seed: Array) -> Array:
+        return sketches.wide(self.deciding().leaves, seed, self.dtype)
+
+    def deciding(self) -> "Rows":
+        """The rows with their counters set to zero."""
+        leaves = [jnp.zeros_like(x) if i in self.counters else x for i, x in enumerate(self.leaves)]
+        return Rows(leaves, self.treedef)
 
     def weighted_sum(self, weights: Array) -> PyTree:
         return self.treedef.unflatten(passes.weighted_sum(self.leaves, weights))
 
     def project(self, direction: PyTree) -> Array:
-        return passes.project(self.leaves, jax.tree.leaves(direction))
+        return passes.project(self.deciding().leaves, jax.tree.leaves(direction))
 
     def scalar(self, value: Any) -> Array | None:
         """An optional number, in the working dtype."""
@@ -83,10 +100,10 @@ class Rows:
         )
 
 
-def one_row(tree: PyTree, dtype: Any) -> Rows:
+def one_row(tree: PyTree, dtype: Any, counters: tuple[int, ...] = ()) -> Rows:
     """A vector as a sample of one row, so that it can be sketched or flattened like the rest."""
     leaves, treedef = jax.tree.flatten(tree)
-    return Rows([jnp.asarray(leaf).astype(dtype)[None] for leaf in leaves], treedef)
+    return Rows([jnp.asarray(leaf).astype(dtype)[None] for leaf in leaves], treedef, counters)
 
 
 def _is_plain_sequence(node: Any) -> bool:
@@ -124,8 +141,27 @@ def _has_objects(table: Any) -> bool:
     return bool(table.to_numpy().dtype == object)
 
 
-def as_rows(name: str, samples: PyTree) -> Rows:
-    """Check that `samples` is an array or pytree with rows on axis 0."""
+def _counts(leaf: Any) -> bool:
+    """Whether a leaf, as the user gave it, holds integers or booleans."""
+    dtypes = getattr(leaf, "dtypes", None)  # a pandas frame has one for each column
+    if np.ndim(dtypes) == 0:
+        dtypes = [leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype]
+    return all(getattr(dtype, "kind", "") in ("b", "i", "u") for dtype in dtypes)  # type: ignore[union-attr]
+
+
+def _has_one_entry_per_row(samples: PyTree) -> bool:
+    """Whether `samples` is a list of several alike entries, as one entry per client would be."""
+    if type(samples) not in (list, tuple) or len(samples) < 3 or _is_plain_sequence(samples):
+        return False
+    shapes = [jax.tree.map(np.shape, entry) for entry in samples]
+    return all(shape == shapes[0] for shape in shapes)
+
+
+def as_rows(name: str, samples: PyTree, *, known_layout: bool = False) -> Rows:
+    """Check that `samples` is an array or pytree with rows on axis 0.
+
+    With `known_layout` its structure has been checked against the parameters'.
+    """
     named, treedef = jax.tree_util.tree_flatten_with_path(
         samples, is_leaf=lambda node: _is_plain_sequence(node) and len(node) > 0
     )
@@ -141,13 +177,20 @@ def as_rows(name: str, samples: PyTree) -> Rows:
         if len(leaf) != len(leaves[0]):
             raise ValueError(
                 f"The leaves of {name} differ in their number of rows: {name}{keystr(path)} has "
-                f"{len(leaf)} and {name}{keystr(named[0][0])} has {len(leaves[0])}."
+                f"{len(leaf)} and {name}{keystr(named[0][0])} has {len(leaves[0])}. " + STACK_ADVICE
             )
     if len(leaves[0]) == 0:
         raise ValueError(f"{name} has no rows.")
     if not any(leaf.size for leaf in leaves):
         raise ValueError(f"{name} has no columns: every leaf is empty.")
-    return Rows(leaves, treedef)
+    if not known_layout and _has_one_entry_per_row(samples):
+        warn(
+            f"{name} is a list of {len(samples)} alike entries, and is read as a pytree whose "
+            f"leaves each have {len(leaves[0])} rows. {STACK_ADVICE}"
+        )
+    whole = [_counts(leaf) for _, leaf in named]
+    has_floats = any(leaf.size and not counts for leaf, counts in zip(leaves, whole, strict=True))
+    return Rows(leaves, treedef, tuple(i for i, c in enumerate(whole) if c and has_floats))
 
 
 def check_like(
@@ -164,6 +207,7 @@ def check_like(
     if found != wanted:
         raise ValueError(
             f"The tree structure of {name} does not match {model_name}: {found} against {wanted}."
+            + (f" {STACK_ADVICE}" if _has_one_entry_per_row(tree) else "")
         )
     pairs = zip(jax.tree_util.tree_leaves_with_path(tree), jax.tree.leaves(model), strict=True)
     for (path, leaf), model_leaf in pairs:
@@ -178,6 +222,8 @@ def as_two_samples(moved: PyTree, reference: PyTree) -> tuple[Rows, Rows]:
     """Two checked samples whose rows have one shape and one working dtype."""
     pair = as_rows("moved", moved), as_rows("reference", reference)
     check_like("a row of moved", pair[0].row_shape(), "a row of reference", pair[1].row_shape())
+    counters = tuple(i for i in pair[0].counters if i in pair[1].counters)
+    pair = tuple(dataclasses.replace(rows, counters=counters) for rows in pair)  # type: ignore[assignment]
     if pair[0].dtype == pair[1].dtype:
         return pair
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float64), pair)

@@ -1,6 +1,7 @@
 """What can go wrong at run time, and what to do about it."""
 
 import enum
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,6 +27,9 @@ class Status(enum.IntEnum):
     DIVERGED = 8
     UNUSED = 9
     DROPPED = 10
+    NO_AGREEMENT = 11
+    BAD_ARGUMENT = 12
+    WRONG_STATE = 13
 
     @property
     def message(self) -> str:
@@ -46,15 +50,17 @@ _MESSAGES = {
     ),
     Status.NOISE_CHANGED: (
         "The rows are not distributed as they were at the anchor, so the estimate may be "
-        "biased. If this lasts, anchor again at the current parameters."
+        "biased. If this lasts, the faults probably depend on the parameters: where rows come "
+        "from named sources, use aggregate_sources."
     ),
     Status.NO_WINDOW: (
         "No window had a light enough edge, so the best one was used. "
         "Use more rows, a larger eta or a wider range of k."
     ),
     Status.NO_MATCH: (
-        "The rows match nothing seen at the anchor, so the update is zero. "
-        "If this lasts, anchor again at the current parameters."
+        "The rows match nothing in the reference or at the anchor, so the result is zero. "
+        "If this lasts in training, anchor again at the current parameters; or, if the faults "
+        "depend on the parameters, use aggregate_sources."
     ),
     Status.NO_USABLE_ROWS: (
         "Almost every row is absent, NaN, infinite or huge, so the result is zero. "
@@ -66,7 +72,38 @@ _MESSAGES = {
     ),
     Status.UNUSED: "This slot of the list holds no candidate. Use a slot that is valid.",
     Status.DROPPED: "This path was dropped for its trusted loss. Use a path that is valid.",
+    Status.NO_AGREEMENT: (
+        "Fewer than alpha of the sources agree with the trusted gradient, or it is broken, so "
+        "the update may follow faulty ones. Check the trusted data, or lower alpha."
+    ),
+    Status.BAD_ARGUMENT: (
+        "Some rows had a repeated or out-of-range entry of source_ids, or a negative or NaN "
+        "entry of row_weights, and were left out. Check those arguments."
+    ),
+    Status.WRONG_STATE: (
+        "This state comes from a later format or another alpha, so the update is zero. "
+        "Use the release and the alpha that it was saved with, or call init."
+    ),
 }
+
+# From mild to fatal: a result that is noisy, may be biased, may be wrong, is missing.
+_BY_SEVERITY = (
+    Status.OK,
+    Status.NO_WINDOW,
+    Status.FEW_ROWS,
+    Status.NOISE_CHANGED,
+    Status.ALPHA_TOO_LARGE,
+    Status.AMBIGUOUS,
+    Status.NO_AGREEMENT,
+    Status.BAD_ARGUMENT,
+    Status.NO_MATCH,
+    Status.NO_USABLE_ROWS,
+    Status.DROPPED,
+    Status.UNUSED,
+    Status.DIVERGED,
+    Status.WRONG_STATE,
+)
+_SEVERITY = np.argsort(_BY_SEVERITY).astype(np.int32)
 
 
 class StatusError(RuntimeError):
@@ -95,18 +132,27 @@ def check(result: Any) -> None:
     stopped = np.isin(codes, [Status.DIVERGED, Status.UNUSED, Status.DROPPED])
     faults = codes[(codes != Status.OK) & (~stopped | stopped.all(axis=-1, keepdims=True))]
     if faults.size:
-        causes = faults[faults <= Status.DIVERGED]
-        raise StatusError(Status(int((causes if causes.size else faults).max())))
+        causes = faults[~np.isin(faults, [Status.UNUSED, Status.DROPPED])]
+        raise StatusError(_BY_SEVERITY[_SEVERITY[causes if causes.size else faults].max()])
 
 
-def first_of(*cases: tuple[Array | bool, Status | Array]) -> Array:
-    """The status of the first case whose condition holds, or `OK`."""
-    status = jnp.int32(Status.OK)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.int32(code), status)
+def worst_of(*cases: tuple[Array | bool, Status | Array]) -> Array:
+    """The most severe status among the cases whose condition holds, or `OK`."""
+    status = severity = jnp.int32(0)
+    for condition, code in cases:
+        rank = _SEVERITY[code] if isinstance(code, Status) else jnp.asarray(_SEVERITY)[code]
+        worse = condition & (rank > severity)
+        status = jnp.where(worse, jnp.int32(code), status)
+        severity = jnp.where(worse, rank, severity)
     return status
+
+
+def slot_statuses(valid: Array, own: Array, of_list: Array) -> Array:
+    """Each valid slot's `own` status. The rest are `UNUSED`, or say why the whole list is empty."""
+    explained = ~valid.any() & (of_list != 0)
+    return jnp.where(valid, own, jnp.where(explained, of_list, jnp.int32(Status.UNUSED)))
 
 
 def has(status: Array, *codes: Status) -> Array:
     """Whether `status` is one of `codes`."""
-    return jnp.isin(status, jnp.array([int(code) for code in codes], jnp.int32))
+    return functools.reduce(jnp.logical_or, (status == int(code) for code in codes))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
-from jax_oblivious._kernels import blocks, intervals, lanes, passes, selection
+from jax_oblivious._kernels import blocks, intervals, lanes, passes, selection, sketches
 from tests.helpers import KEY, keys, norm
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
@@ -115,7 +115,7 @@ def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     np.testing.assert_allclose(jax.jit(form)(x, weights), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", [passes.fold_unrolled, passes.fold_reduced])
+@pytest.mark.parametrize("form", [sketches.fold_unrolled, sketches.fold_reduced])
 @pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
 def test_folds(form, layout):
     rng = np.random.default_rng(0)
@@ -125,12 +125,13 @@ def test_folds(form, layout):
 
 
 @pytest.mark.parametrize("shape", [(100,), (5003,), (128, 128), (3, 3, 7, 9, 11)])
-def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(shape):
+@pytest.mark.parametrize("form", [sketches.narrow, sketches.wide])
+def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(form, shape):
     x = np.zeros((4, *shape), "f")
     x[0], x[1], x[2, ..., 0] = np.random.default_rng(0).normal(size=shape), 1, 1
     x[3].flat[-1] = 1
-    sketches = jax.jit(jax.vmap(lambda seed: passes.sketch([x], seed, jnp.float32)))
-    ratios = norm(sketches(jnp.arange(200, dtype=jnp.uint32)), -1) / norm(x.reshape(4, -1), -1)
+    sketched = jax.jit(jax.vmap(lambda seed: form([x], seed, jnp.float32)))
+    ratios = norm(sketched(jnp.arange(200, dtype=jnp.uint32)), -1) / norm(x.reshape(4, -1), -1)
     np.testing.assert_allclose((ratios**2).mean(0), 1, atol=0.1)
     assert ratios.std(0).max() < 0.25
 

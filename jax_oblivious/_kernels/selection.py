@@ -65,3 +65,12 @@ def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
     widths = jnp.diff(edges).astype(jnp.float32)
     jitter = (hashing.uniform(seed, (count,)) * widths).astype(jnp.int32)
     return (ranks[None] > (edges[:-1] + jitter)[:, None]).argmax(axis=1)
+
+
+def quantile(x: Array, among: Array, level: float | Array) -> Array:
+    """The quantile of `x` where `among` holds, along the last axis; zero if it holds nowhere."""
+    count = among.sum(dtype=x.dtype)
+    ordered = sort(jnp.where(jnp.broadcast_to(among, x.shape), x, jnp.inf))
+    distances = jnp.arange(x.shape[-1], dtype=x.dtype) - level * (count - 1)
+    shares = jnp.broadcast_to(1 - jnp.abs(distances), x.shape)
+    return jnp.where((shares > 1e-3) & (count > 0), shares * ordered, 0).sum(-1)

@@ -24,7 +24,7 @@ from jax_oblivious._kernels.numerics import (
 )
 from jax_oblivious._kernels.selection import kth_smallest, sort
 from jax_oblivious._kernels.windows import WIDEST, centre_on
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 
 _LEAST_GAP = 0.09  # in log distance; less is seen in the tail of any smooth law
 _CLEAR_GAP = 1.5  # no row for this long, a factor of 4.5, sets a cluster apart beyond doubt
@@ -233,7 +233,7 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
 
     looseness = _looseness(proposals, clarity, cloud)
     order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
-    status = first_of(
+    status = worst_of(
         (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),
         (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
         (jnp.minimum(alpha * cloud.present, cloud.usable_rows) < FEW_ROWS, Status.FEW_ROWS),

@@ -19,7 +19,7 @@ from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._kernels.windows import centre_on
 from jax_oblivious._rows import PyTree, Rows, as_rows
 from jax_oblivious._sharding import compiled
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 
 _DIRECTIONS = 8
 _ROUNDS = 16
@@ -98,7 +98,7 @@ def filtered_mean(
     stable = variances <= _STABLE * jnp.where(affordable, variances, jnp.inf).min() + 1e-12
     empty = cloud.usable_rows < 2
     kept = jnp.where(empty, 0, history[stable.argmax()])
-    status = first_of(
+    status = worst_of(
         (empty, Status.NO_USABLE_ROWS),
         (overstated, Status.ALPHA_TOO_LARGE),
         (kept.sum() < _checks.FEW_ROWS, Status.FEW_ROWS),

@@ -27,7 +27,7 @@ from jax_oblivious._rows import Rows
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 
 _RUNGS, _GROWTH = 9, 1.7
 _EDGE = 1.5  # the edge of a window reaches out to this many radii
@@ -142,7 +142,7 @@ def calibrated_shift(
         coordinates.usable_rows(x) / moved.size, coordinates.usable_rows(y) / reference.size
     )
     empty = jnp.minimum(before.rows, after.rows).max() < 2
-    status = first_of(
+    status = worst_of(
         (empty, Status.NO_USABLE_ROWS),
         (usable < alpha / 2, Status.ALPHA_TOO_LARGE),
         (lost.mean(dtype=x.dtype) > 0.01, Status.AMBIGUOUS),

@@ -16,7 +16,7 @@ from jax_oblivious._rows import Rows
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import matching, risk
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 
 _TAPER = 1.5  # a softer edge has a steadier flux; a harder one fits narrower gaps
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
@@ -98,7 +98,7 @@ def joint_shift(
             reference.weighted_sum(weights[1, : reference.size]),
         ),
         jnp.where(failed, jnp.inf, error * unit),
-        first_of(
+        worst_of(
             (empty, Status.NO_USABLE_ROWS),
             (failed, Status.NO_MATCH),
             (fit.counts.min() < FEW_ROWS, Status.FEW_ROWS),

@@ -21,7 +21,7 @@ from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._shift.schedule import MAX_BINS, Schedule, make_schedule
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 
 _BINS_AT_ONCE = 2**22  # over all coordinates; wider problems go through in blocks
 
@@ -79,7 +79,7 @@ def _shift_columns(
         batch_size=min(len(rough), max(_BINS_AT_ONCE // plan.bins, 1)),
     )
     empty = jnp.minimum(*(jnp.isfinite(v[:, 0]).sum() for v in (x, y))) < 2
-    status = first_of(
+    status = worst_of(
         (empty, Status.NO_USABLE_ROWS),
         (min(x.shape[2], y.shape[2]) < plan.alpha**-4, Status.FEW_ROWS),
         (last.rows.min() < 1, Status.NO_MATCH),

@@ -18,11 +18,11 @@ from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import FARTHEST, Cloud, as_cloud, find_unit
 from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, select
-from jax_oblivious._kernels.passes import SKETCH_SIZE
+from jax_oblivious._kernels.sketches import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Region, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
 from jax_oblivious._rows import Batch, PyTree, one_row
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 from jax_oblivious._tracking import window
 from jax_oblivious._tracking.guard import guard
 from jax_oblivious._tracking.interface import Anchor, Reading, is_blank, new_anchor
@@ -96,7 +96,7 @@ class JointTracker:
             return Track(offset, chosen), members.sum()
 
         tracks, counts = map_valid(start, (found.regions, slots), found.valid)
-        status = first_of(
+        status = worst_of(
             (found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status)
         )
         return new_anchor(
@@ -108,7 +108,7 @@ class JointTracker:
         columns = min(sum(leaf.size for leaf in jax.tree.leaves(params)), SKETCH_SIZE)
         zeros = functools.partial(jnp.zeros, dtype=dtype)
         track = Track(jax.tree.map(lambda x: zeros(x.shape), params), window.blank(columns, dtype))
-        nothing = MeanList(None, jnp.zeros((), bool), zeros(()), first_of())
+        nothing = MeanList(None, jnp.zeros((), bool), zeros(()), worst_of())
         return new_anchor(nothing, Frame(jnp.uint32(0), zeros(())), track)
 
     def track(
@@ -129,7 +129,7 @@ class JointTracker:
             lambda: optax.tree.sub(batch.weighted_sum(weights), track.offset),
             optax.tree.zeros_like(track.offset),
         )
-        status = first_of(
+        status = worst_of(
             (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),
             (~sighting.found, Status.NO_MATCH),
             (sighting.surprise > 1, Status.NOISE_CHANGED),

@@ -18,7 +18,7 @@ from jax_oblivious._mean.list_decoding import MeanList, decode_rows, map_valid
 from jax_oblivious._rows import PyTree, Rows, one_row
 from jax_oblivious._shift import calibrated, coordinates
 from jax_oblivious._shift.estimate import ShiftEstimator
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 from jax_oblivious._tracking.interface import Anchor, Reading, is_blank, new_anchor
 
 
@@ -76,7 +76,7 @@ class CoordinateTracker:
         centre, inside = calibrated.follow(columns, track.centre, track.radius, track.lean, 3)
         changed = calibrated.mismatched(inside.rows, batch.size, track.share, shared.rows)
         rows_used = inside.rows.mean()
-        status = first_of(
+        status = worst_of(
             (coordinates.usable_rows(columns) < 1, Status.NO_USABLE_ROWS),
             (rows_used < track.share.mean() * batch.size / 4, Status.NO_MATCH),
             (changed.mean(dtype=batch.dtype) > 0.1, Status.NOISE_CHANGED),
@@ -121,7 +121,7 @@ class RobustMeanTracker:
     sigma: Scalar | None
 
     def anchor(self, key: Array, batch: Rows, candidates: MeanList | None, size: int) -> Anchor:
-        only = MeanList(None, jnp.ones(1, bool), jnp.full(1, self.alpha, batch.dtype), first_of())
+        only = MeanList(None, jnp.ones(1, bool), jnp.full(1, self.alpha, batch.dtype), worst_of())
         return new_anchor(only, None, None)
 
     def track(self, key: Array, shared: None, track: None, batch: Rows) -> tuple[Reading, None]:

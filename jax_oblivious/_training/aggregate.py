@@ -14,7 +14,7 @@ from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._sharding import compiled
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 from jax_oblivious._tracking.interface import Anchor, is_blank, with_anchor_warning
 from jax_oblivious._tracking.joint_tracker import JointTracker
 from jax_oblivious._training.queries import check_params
@@ -119,10 +119,13 @@ def _update(
     reading, track = tracker.track(
         step_key, anchor.shared, anchor.tracks, rows, present & anchor.valid
     )
-    status = first_of(
-        (is_blank(anchor.status), anchor.status),
-        (~anchor.valid, Status.UNUSED),
-        (True, with_anchor_warning(reading.status, anchor.status)),
+    status = jnp.where(
+        is_blank(anchor.status),
+        anchor.status,
+        worst_of(
+            (~anchor.valid, Status.UNUSED),
+            (True, with_anchor_warning(reading.status, anchor.status)),
+        ),
     )
     missed = (status == int(Status.NO_MATCH)) & (state.probation > 0)
     probation = jnp.where(is_blank(status), state.probation - missed.astype(jnp.int32), 0)

@@ -16,7 +16,7 @@ from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, slot_statuses, worst_of
 from jax_oblivious._tracking import other_trackers
 from jax_oblivious._tracking.interface import Decoder, Tracker, is_blank, with_anchor_warning
 from jax_oblivious._tracking.joint_tracker import JointTracker
@@ -87,7 +87,7 @@ def _tracker(estimator: Estimator, alpha: float, sigma: _checks.Scalar | None) -
 def as_candidates(candidates: Any, params: PyTree) -> MeanList:
     """A checked list from a `MeanList`, or from gradients stacked on axis 0."""
     is_list = all(hasattr(candidates, field) for field in ("means", "valid"))
-    rows = as_rows("candidates", candidates.means if is_list else candidates)
+    rows = as_rows("candidates", candidates.means if is_list else candidates, known_layout=True)
     advice = "Stack the candidates on a new first axis."
     check_like("candidates", rows.tree, "params", params, lambda x: x.shape[1:], advice)
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
@@ -184,10 +184,7 @@ def descent(
         copies, opt_state = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), (params, optimizer.init(params))
         )
-        status = first_of(
-            (anchor.valid | (~anchor.valid.any() & (anchor.status != 0)), anchor.status),
-            (True, Status.UNUSED),
-        )
+        status = slot_statuses(anchor.valid, anchor.status, anchor.status)
         keys = jax.random.key_data(jax.random.split(key, slots))
         return DescentState(
             copies,
@@ -230,7 +227,7 @@ def descent(
         strikes = jnp.where(suspect, jnp.where(blank, path.strikes, 0) + 1, 0)
         overflowed = exploded | ~_finite(params) | ~jnp.isfinite(norm)
         diverged = jnp.where(blank, strikes > _STRIKES, overflowed)
-        status = first_of(
+        status = worst_of(
             (diverged, Status.DIVERGED),
             (True, with_anchor_warning(reading.status, state.anchor.status)),
         )

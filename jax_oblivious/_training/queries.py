@@ -14,11 +14,15 @@ Oracle = Callable[[Array, PyTree], PyTree]
 """`oracle(key, params)` is one noisy gradient, a pytree like `params`."""
 
 
-def check_params(params: PyTree) -> PyTree:
-    """`params` as arrays of a fixed floating dtype."""
-    for path, leaf in jax.tree_util.tree_leaves_with_path(params):
-        dtype = getattr(leaf, "dtype", type(leaf))
-        if not jnp.issubdtype(dtype, jnp.floating):
+def check_params(params: PyTree, *, counters: bool = False) -> PyTree:
+    """`params` as arrays of a fixed floating dtype; with `counters`, whole numbers may join in."""
+    named = jax.tree_util.tree_leaves_with_path(params)
+    dtypes = [getattr(leaf, "dtype", type(leaf)) for _, leaf in named]
+    kinds = [jnp.floating]
+    if counters and any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
+        kinds += [jnp.integer, jnp.bool]
+    for (path, _), dtype in zip(named, dtypes, strict=True):
+        if not any(jnp.issubdtype(dtype, kind) for kind in kinds):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} must be a real floating-point array, "
                 f"got {dtype}. Cast it, or keep it out of params."
@@ -37,7 +41,7 @@ def query(oracle: Oracle, keys: Array, params: PyTree) -> Rows:
         check_like("the oracle's output", gradient, "params", params, advice=advice)
         return gradient
 
-    return as_rows("the oracle's output", jax.vmap(one)(keys))
+    return as_rows("the oracle's output", jax.vmap(one)(keys), known_layout=True)
 
 
 @dataclasses.dataclass(frozen=True)

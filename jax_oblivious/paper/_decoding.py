@@ -15,7 +15,7 @@ from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._rows import PyTree, Rows, as_rows
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.schedule import check_limit
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, worst_of
 from jax_oblivious._training.queries import Oracle
 from jax_oblivious.paper._bounds import subsample_list_size, subset_rows
 
@@ -31,7 +31,7 @@ def _subset_means(key: Array, rows: Rows, size: int, subset: int) -> MeanList:
     valid = usable[picks].all(axis=1)
     means = jnp.where(usable[:, None], matrix, 0)[picks].mean(axis=1)
     mass = jnp.where(valid, subset / rows.size, 0).astype(rows.dtype)
-    status = first_of((~valid.any(), Status.NO_USABLE_ROWS))
+    status = worst_of((~valid.any(), Status.NO_USABLE_ROWS))
     return MeanList(rows.unflatten(jnp.where(valid[:, None], means, 0)), valid, mass, status)
 
 

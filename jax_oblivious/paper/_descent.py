@@ -14,7 +14,7 @@ from jax_oblivious._rows import PyTree, check_like
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.schedule import check_limit
 from jax_oblivious._shift.scheduled import shift_high_d
-from jax_oblivious._status import Status, first_of
+from jax_oblivious._status import Status, slot_statuses, worst_of
 from jax_oblivious._tracking.interface import Decoder, is_blank
 from jax_oblivious._training.descent import as_candidates
 from jax_oblivious._training.queries import Oracle, check_params, query
@@ -182,7 +182,7 @@ def inexact_learner(
     """
     steps, params = _check_steps(smoothness, steps, gap, epsilon, max_steps), check_params(params)
     return _descend(
-        _checks.check_key(key), lambda k, x: (gradient(k, x), first_of()), params, smoothness, steps
+        _checks.check_key(key), lambda k, x: (gradient(k, x), worst_of()), params, smoothness, steps
     )
 
 
@@ -252,9 +252,5 @@ def noisy_grad_desc(
     size, entries = len(candidates.valid), sum(leaf.size for leaf in jax.tree.leaves(anchor_rows))
     at_once = min(size, max(_ENTRIES_AT_ONCE // entries, 1))
     found = lax.map(follow, (jax.random.split(key, size), candidates.means), batch_size=at_once)
-    status = first_of(
-        (~candidates.valid.any(), candidates.status),
-        (~candidates.valid, Status.UNUSED),
-        (True, found.status),
-    )
+    status = slot_statuses(candidates.valid, found.status, candidates.status)
     return found._replace(valid=found.valid & candidates.valid, status=status)

@@ -1,0 +1,141 @@
+"""One round: choose the reference, find the core, judge every source, and say how it went."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._checks import MIN_CLEAN_ROWS, floor
+from jax_oblivious._kernels.numerics import matmul, select
+from jax_oblivious._kernels.selection import sort
+from jax_oblivious._sources import core as cores
+from jax_oblivious._sources.core import Directions, Reference
+from jax_oblivious._sources.records import Records, Traits, pack, rate, unpack
+from jax_oblivious._sources.verdict import Verdict, judge
+from jax_oblivious._status import Status, worst_of
+
+_AGREEMENT_MEMORY = 20  # rounds
+_AGREES, _OPPOSES = 0.02, -0.1  # cosines with the trusted gradient, beyond chance
+
+
+class Guidance(NamedTuple):
+    """Where the reference comes from, and how well the core has agreed with a trusted one."""
+
+    candidate: Array
+    leader: Array  # the source that is this slot's reference, or -1
+    trusted_rounds: Array
+    agreement: Array  # the core's running median cosine with the trusted gradient
+    confirmed: Array  # whether nearly all of the core has ever agreed with it
+
+
+class Round(NamedTuple):
+    weights: Array  # between 0 and 1
+    core: Array
+    table: Array  # the packed records of these rows
+    guidance: Guidance
+    status: Array
+
+
+def slots(alpha: float) -> int:
+    return floor(4 / alpha)
+
+
+def _elect(crowd: Array, usable: Array, ids: Array, candidate: Array, alpha: float) -> Array:
+    """A slot's leader. Alike sources lie together by `crowd`, so even steps miss no large group."""
+    share = (candidate.astype(crowd.dtype) - 0.5) / (slots(alpha) - 1)
+    rank = (share * usable.sum(dtype=crowd.dtype)).astype(jnp.int32)
+    level = sort(jnp.where(usable, crowd, jnp.inf))[rank]
+    return jnp.where(usable & (crowd == level), ids, -1).max()
+
+
+def _reference(
+    guidance: Guidance, rows: Directions, crowd: Array, ids: Array, alpha: float
+) -> tuple[Reference, Array, Guidance]:
+    """The reference in a round without a trusted gradient, and whether it is the median."""
+    unguided = guidance.trusted_rounds == 0  # otherwise the records carry on from the last one
+    reference, by_median = cores.median_as_reference(rows, crowd), unguided
+    if alpha <= 0.5:
+        elected = _elect(crowd, rows.usable, ids, guidance.candidate, alpha)
+        by_median &= guidance.candidate == 0
+        leader = jnp.where(guidance.leader < 0, elected, guidance.leader)
+        own = (rows.usable & (ids == leader)).astype(crowd.dtype)
+        led = cores.row_as_reference(
+            rows, matmul(own, rows.units), matmul(own, rows.sizes), own.any()
+        )
+        reference = select(by_median, reference, led)
+        guidance = guidance._replace(leader=leader)
+    return reference._replace(known=reference.known & unguided), by_median, guidance
+
+
+def _agreement(
+    guidance: Guidance, verdict: Verdict, core: Array, known: Array
+) -> tuple[Guidance, Array]:
+    """Whether the core has been seen to agree with the trusted gradient, and does not oppose it.
+
+    No more can be asked: near a minimum honest sources are at right angles to it.
+    """
+    rounds = guidance.trusted_rounds + known.astype(jnp.int32)
+    step = jnp.where(known, rate(rounds.astype(verdict.weights.dtype), _AGREEMENT_MEMORY), 0)
+    agreement = guidance.agreement + step * (verdict.standard.reference - guidance.agreement)
+    noise, records = verdict.noise.reference, verdict.records
+    agrees = records.likeness > _AGREES + noise / jnp.sqrt(records.reports.clip(1))
+    confirmed = guidance.confirmed | (known & (4 * (core & agrees).sum() > 3 * core.sum()))
+    guidance = guidance._replace(trusted_rounds=rounds, agreement=agreement, confirmed=confirmed)
+    return guidance, known & confirmed & (agreement > _OPPOSES - 2 * noise * jnp.sqrt(step))
+
+
+def weigh_round(
+    sketch: Array,
+    landmarks: Array,
+    present: Array,
+    ids: Array,
+    table: Array,
+    guidance: Guidance,
+    alpha: float,
+    sources: int,
+) -> Round:
+    """Weigh the sketched rows of the sources `ids`, whose packed records are `table`.
+
+    `landmarks` are sketched likewise: the sum of all updates so far, and then the trusted gradient
+    if there is one.
+    """
+    rows = cores.directions(sketch, present)
+    marks = cores.directions(landmarks, jnp.ones(len(landmarks), bool))
+    crowd, given = rows.cosines(rows.usable), present.sum(dtype=sketch.dtype)
+    records: Records = unpack(table)
+    records = records._replace(reports=records.reports + 1)
+    if trusts := len(landmarks) > 1:
+        reference = cores.row_as_reference(rows, marks.units[1], marks.sizes[1], marks.usable[1])
+        by_median = jnp.zeros((), bool)
+    else:
+        reference, by_median, guidance = _reference(guidance, rows, crowd, ids, alpha)
+
+    size = cores.core_size(alpha, given, sources)
+    core, records = cores.find_core(records, rows, crowd, reference, by_median, size)
+    # A newcomer sets the common direction only if most sources are honest.
+    cleared = ~records.shut_out & (records.credit >= 0) & (by_median | (records.reports > 1))
+    today = Traits(
+        size=rows.sizes,
+        accord=rows.cosines(rows.usable & jnp.where(records.reports > 1, cleared, cleared | core)),
+        crowd=crowd,
+        path=matmul(rows.units, marks.units[0]),
+        reference=jnp.where(reference.known, reference.cosines, 0),
+    )
+    verdict = judge(records, rows, core, today)
+
+    agreed = jnp.ones((), bool)
+    if trusts:
+        guidance, agreed = _agreement(guidance, verdict, core, reference.known)
+    # More zeros than there can be faulty sources are the gradient itself, as in a warm-up.
+    at_rest = rows.zero.sum(dtype=given.dtype) > max(1 - alpha, 0.5) * given + 1e-3
+    at_rest &= rows.usable.sum(dtype=given.dtype) < (size / 2 if alpha <= 0.5 else given)
+    weights = jnp.where(at_rest, rows.zero.astype(given.dtype), verdict.weights)
+    kept = (weights > 0).sum(dtype=given.dtype)
+    status = worst_of(
+        (kept == 0, Status.NO_USABLE_ROWS),
+        (~agreed & ~at_rest, Status.NO_AGREEMENT),
+        (kept < 0.75 * size, Status.ALPHA_TOO_LARGE),
+        (kept < MIN_CLEAN_ROWS, Status.FEW_ROWS),
+    )
+    table = jnp.where((rows.usable & ~at_rest)[None], pack(verdict.records), table)
+    return Round(weights, jnp.where(at_rest, rows.zero, core), table, guidance, status)

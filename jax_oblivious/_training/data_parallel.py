@@ -1,0 +1,56 @@
+"""Rows that are spread over the devices of a `shard_map` or `pmap`.
+
+Every device gathers all the sketches and takes the same decision, and then the partial sums are
+added. Gathering is a `psum` too, because JAX knows the result of that to be replicated.
+"""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._rows import PyTree, Rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """The devices along `axis_name`, or with None this one alone."""
+
+    axis_name: Hashable | None
+
+    @property
+    def count(self) -> int:
+        if self.axis_name is None:
+            return 1
+        try:
+            return lax.axis_size(self.axis_name)
+        except NameError as error:
+            raise ValueError(
+                f"axis_name={self.axis_name!r} is not an axis here. Call update inside a "
+                "jax.shard_map or jax.pmap over that axis, or leave axis_name out."
+            ) from error
+
+    def gather(self, tree: Any) -> Any:
+        """Every device's entries of each array, joined along axis 0."""
+
+        def join(part: Array) -> Array:
+            own = jnp.arange(self.count) == lax.axis_index(self.axis_name)
+            own = lax.expand_dims(own, range(1, part.ndim + 1))
+            numbers = part.astype(jnp.int32) if part.dtype == bool else part
+            whole = lax.psum(jnp.where(own, numbers[None], 0), self.axis_name)
+            return lax.collapse(whole, 0, 2).astype(part.dtype)
+
+        return tree if self.axis_name is None else jax.tree.map(join, tree)
+
+    def average(self, value: Array) -> Array:
+        return value if self.axis_name is None else self.gather(value[None]).mean(axis=0)
+
+    def weighted_sum(self, rows: Rows, weights: Array) -> PyTree:
+        """The sum over all devices' rows, given the weights of them all."""
+        if self.axis_name is None:
+            return rows.weighted_sum(weights)
+        own = weights.reshape(self.count, rows.size)[lax.axis_index(self.axis_name)]
+        return lax.psum(rows.weighted_sum(own), self.axis_name)
