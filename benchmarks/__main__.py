@@ -12,6 +12,11 @@ from pathlib import Path
 from benchmarks.common import RESULTS
 
 NAMES = (
+    "sources",
+    "source_peers",
+    "source_limits",
+    "source_attacks",
+    "byzfl_protocol",
     "training",
     "shift",
     "consistency",

@@ -1,4 +1,4 @@
-"""Pictures of a run and of a cloud of gradients. Drawing needs the `plots` extra."""
+"""Pictures of a run, of a cloud of gradients and of sources. Drawing needs the `plots` extra."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jax_oblivious._rows import PyTree, as_rows
 from jax_oblivious._training.aggregate import make_anchor
 from jax_oblivious._training.minimize import Solution
 
-__all__ = ["cloud", "paths"]
+__all__ = ["cloud", "paths", "source_weights"]
 
 _VIEW = 0.8  # the view holds this share of the rows: the rest may be at any distance
 
@@ -37,6 +37,32 @@ def paths(solution: Solution, *, ax: Any = None) -> Any:
     ax.set(xlabel="step", ylabel="monitored value" if monitored else "estimated gradient norm")
     ax.set_yscale("linear" if monitored else "log")
     ax.legend(fontsize="small")
+    return ax
+
+
+def source_weights(weights: Any, *, ax: Any = None) -> Any:
+    """Draw each source's share of each update. Returns the axes.
+
+    `weights` holds the `source_weights` of successive steps, with shape `(steps, sources)`.
+    """
+    weights = np.asarray(weights, np.float64)
+    if weights.ndim != 2 or not weights.size:
+        raise ValueError(
+            f"weights must have shape (steps, sources), got {weights.shape}. "
+            "Collect state.source_weights at every step."
+        )
+    ax, (steps, sources) = _axes(ax), weights.shape
+    image = ax.imshow(
+        weights.T,
+        aspect="auto",
+        cmap="Blues",
+        vmin=0,
+        vmax=np.quantile(weights[weights > 0], 0.95) if weights.any() else 1,
+        extent=(0.5, steps + 0.5, sources - 0.5, -0.5),
+    )
+    ax.set(xlabel="step", ylabel="source")
+    ax.locator_params(integer=True)
+    ax.figure.colorbar(image, ax=ax, label="share of the update")
     return ax
 
 

@@ -21,7 +21,7 @@ from jax_oblivious._demo.digits import Data, Split
 from jax_oblivious._extras import require
 from jax_oblivious._kernels.lanes import when
 
-STEPS, OPTIMIZER, WIDTHS = 300, optax.adam(5e-3), (196, 32, 10)
+SOURCES, STEPS, OPTIMIZER, WIDTHS = 40, 300, optax.adam(5e-3), (196, 32, 10)
 FAULTS = (
     "none",
     "dead",  # all zeros
@@ -166,7 +166,7 @@ def _shards(
 
 
 def make_world(
-    sources: int = 40,
+    sources: int = SOURCES,
     alpha: float = 0.3,
     skew: float | None = None,
     *,

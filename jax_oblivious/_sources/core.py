@@ -21,7 +21,7 @@ _GAP_MEMORY = 20  # short, because the gaps are precise, and show a source that 
 _CROWD_PRICE = 0.7  # colluders can be nearer the reference than any honest source
 _SIZE_PRICE = 0.1  # per e-fold
 _SURGE = 2.0  # e-folds of growth in one round, beyond which a row leaves the core at once
-_SHUT_OUT_PRICE = 0.15  # more than the reference's own noise, which never averages out
+_DOUBT_PRICE = 0.15  # more than the reference's own noise, which never averages out
 
 
 class Directions(NamedTuple):
@@ -105,7 +105,7 @@ def find_core(
         - _CROWD_PRICE * jnp.abs(records.crowd_gap)
         - _SIZE_PRICE * excess
         - (surge - _SURGE).clip(0)
-        - jnp.where(records.shut_out, _SHUT_OUT_PRICE, 0)
+        - _DOUBT_PRICE * records.doubt
     )
     ranked = sort(jnp.where(rows.usable, -merit, jnp.inf))
     return rows.usable & (-merit <= ranked[size.astype(jnp.int32) - 1]), records

@@ -25,12 +25,8 @@ class Records(NamedTuple):
     size_gap: Array  # likewise
     credit: Array  # the log odds that it sends the common gradient rather than its reverse
     reversed: Array  # 1 while its credit shuts it out
-    odd: Array  # 1 while its traits do
+    doubt: Array  # 1 less the weight that its history last earned it
     traits: Array  # (traits, sources): running means of `Traits`
-
-    @property
-    def shut_out(self) -> Array:
-        return self.reversed + self.odd > 0
 
 
 _SCALARS = len(Records._fields) - 1

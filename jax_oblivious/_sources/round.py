@@ -113,7 +113,7 @@ def weigh_round(
     size = cores.core_size(alpha, given, sources)
     core, records = cores.find_core(records, rows, crowd, reference, by_median, size)
     # A newcomer sets the common direction only if most sources are honest.
-    cleared = ~records.shut_out & (records.credit >= 0) & (by_median | (records.reports > 1))
+    cleared = (records.doubt < 0.5) & (records.credit >= 0) & (by_median | (records.reports > 1))
     today = Traits(
         size=rows.sizes,
         accord=rows.cosines(rows.usable & jnp.where(records.reports > 1, cleared, cleared | core)),
@@ -121,7 +121,7 @@ def weigh_round(
         path=matmul(rows.units, marks.units[0]),
         reference=jnp.where(reference.known, reference.cosines, 0),
     )
-    verdict = judge(records, rows, core, today)
+    verdict = judge(records, rows, core, today, by_median)
 
     agreed = jnp.ones((), bool)
     if trusts:

@@ -17,17 +17,19 @@ from jax_oblivious._sources.records import Records, Traits, rate
 # All of these were chosen on `benchmarks.sources`, over several draws of the skewed worlds.
 _MEMORIES = Traits(size=10, accord=50, crowd=30, path=20, reference=100)  # type: ignore[arg-type]
 # Added to the core's own spread. Honest sources with rare classes differ by this much for ever.
-_ALLOWANCES = Traits(size=0.2, accord=0.04, crowd=0.01, path=0.07, reference=0.05)  # type: ignore[arg-type]
+_ALLOWANCES = Traits(size=0.2, accord=0.02, crowd=0.005, path=0.035, reference=0.05)  # type: ignore[arg-type]
 # The range of deviations that counts. Size alone never shuts a source out, because the rows of
 # one that is not trained on are large for that very reason.
 _LOWEST = Traits(size=0, accord=-np.inf, crowd=0, path=-np.inf, reference=-np.inf)  # type: ignore[arg-type]
 _HIGHEST = Traits(size=2, accord=0, crowd=np.inf, path=np.inf, reference=0)  # type: ignore[arg-type]
 _ODD, _STILL_ODD = 4.5, 4.0  # deviations, over all traits
+_LENIENCE = 2.0  # for cosines, where no reference can bring back a source that is shut out wrongly
 _MOST_SIZE = 4.0  # e-folds that one row can add to the record
 _HUGE = 2.0  # e-folds over the core's size from which one row is cut, whatever its past
+_NEGLIGIBLE = 1e-3  # a weight
 
-_NO_SIGNAL = 0.02  # an accord of the core below this says nothing about signs
-_LEAST_NOISE = 0.08  # in a cosine; a little over the sketch's own
+_NO_SIGNAL = 0.01  # an accord of the core below this says nothing about signs
+_LEAST_NOISE = 0.04  # in a cosine; about the sketch's own
 _BENEFIT = 0.3  # of the doubt: a rare class can oppose the rest by this share of their accord
 _CREDIT_RANGE = -60.0, 20.0  # so that neither trust nor blame can be saved up
 _CREDIT_KEPT = 0.998  # a round; late in training a reversed row looks like any other
@@ -51,22 +53,23 @@ def _spread(deviations: Array, core: Array) -> Array:
     return quantile(jnp.abs(deviations), core, 0.75)[..., None] / 1.15
 
 
-def _credit(records: Records, accord: Array, standard: Array, noise: Array) -> Array:
+def _credit(credit: Array, accord: Array, standard: Array, noise: Array, lenience: Array) -> Array:
     """Wald's test of a cosine of `+signal` against one of `-signal`."""
-    signal = (standard - _NO_SIGNAL).clip(0)
-    evidence = 2 * signal * (accord + _BENEFIT * signal) / jnp.maximum(noise, _LEAST_NOISE) ** 2
-    return jnp.clip(_CREDIT_KEPT * records.credit + evidence, *_CREDIT_RANGE)
+    signal = (standard - lenience * _NO_SIGNAL).clip(0)
+    noise = jnp.maximum(noise, lenience * _LEAST_NOISE)
+    evidence = 2 * signal * (accord + _BENEFIT * signal) / noise**2
+    return jnp.clip(_CREDIT_KEPT * credit + evidence, *_CREDIT_RANGE)
 
 
-def _damping(size: Array, usual: Array, today: Array, noise: Array) -> Array:
-    """Weights for large sources and for large rows. Both fall faster than the size grows."""
+def _by_size(size: Array, usual: Array) -> Array:
+    """A weight that falls faster than a source's size grows. Tiny sources would only dilute."""
     excess = (size - 3 * jnp.hypot(usual, _ALLOWANCES.size / 2)).clip(0)
-    surge = (today - jnp.maximum(_HUGE, 3 * noise)).clip(0)
-    weights = jnp.exp(-excess - 2 * excess**2 - 2 * surge)
-    return jnp.where((weights > 1e-3) & (size > -_HUGE - 3 * usual), weights, 0)
+    return jnp.where(size > -_HUGE - 3 * usual, jnp.exp(-excess - 2 * excess**2), 0)
 
 
-def judge(records: Records, rows: Directions, core: Array, today: Traits) -> Verdict:
+def judge(
+    records: Records, rows: Directions, core: Array, today: Traits, by_median: Array
+) -> Verdict:
     """Weigh the rows, given what they look like `today`. Its `path` is a plain cosine."""
     standard = Traits(*quantile(jnp.stack(today), core, 0.5))
     size = today.size - standard.size
@@ -82,20 +85,22 @@ def judge(records: Records, rows: Directions, core: Array, today: Traits) -> Ver
     gaps = traits - quantile(traits, core, 0.5)[:, None]
     spreads, noise = _spread(jnp.stack([gaps, news]), core)
     usual = jnp.sqrt(spreads**2 + noise**2 * rates / 2)  # a short history is given more room
-    deviations = gaps / jnp.hypot(usual, _column(_ALLOWANCES, news))
+    lenience = jnp.where(by_median, _LENIENCE, 1).astype(size.dtype)
+    allowances = _column(_ALLOWANCES, news).at[1:].multiply(lenience)
+    deviations = gaps / jnp.hypot(usual, allowances)
     deviations = deviations.clip(_column(_LOWEST, news), _column(_HIGHEST, news))
-    odd = jnp.linalg.norm(deviations, axis=0) > jnp.where(records.odd > 0, _STILL_ODD, _ODD)
+    odd = jnp.linalg.norm(deviations, axis=0) > jnp.where(records.doubt == 1, _STILL_ODD, _ODD)
 
     gap, room, blur = Traits(*gaps), Traits(*usual), Traits(*noise[:, 0])
-    credit = _credit(records, today.accord, standard.accord, blur.accord)
+    credit = _credit(records.credit, today.accord, standard.accord, blur.accord, lenience)
     credit = jnp.where(gap.accord > _PARDON * room.accord, credit.clip(0), credit)
     reversed_ = credit < jnp.where(records.reversed > 0, _STILL_REVERSED, _REVERSED)
 
-    weights = _damping(gap.size, room.size, size, blur.size)
+    earned = jnp.where(odd | reversed_, 0, _by_size(gap.size, room.size))
+    surge = (size - jnp.maximum(_HUGE, 3 * blur.size)).clip(0)
+    weights = earned * jnp.exp(-2 * surge)
+    weights = jnp.where(rows.usable & (weights > _NEGLIGIBLE), weights, 0)
     records = records._replace(
-        credit=credit,
-        reversed=reversed_.astype(size.dtype),
-        odd=odd.astype(size.dtype),
-        traits=traits,
+        credit=credit, reversed=reversed_.astype(size.dtype), doubt=1 - earned, traits=traits
     )
-    return Verdict(jnp.where(rows.usable & ~records.shut_out, weights, 0), records, standard, blur)
+    return Verdict(weights, records, standard, blur)

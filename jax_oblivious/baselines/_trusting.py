@@ -81,7 +81,8 @@ def zeno(trusted_loss: Loss, alpha: Scalar, step: Scalar, penalty: Scalar) -> Tr
 def bant(trusted_loss: Loss, num_sources: int, step: Scalar, rate: Scalar = 0.5) -> Transformation:
     """Weights that are running means of the normalised gains `max(L(x) - L(x - step * row), 0)`.
 
-    Rows that gain nothing sit out. arXiv 2505.07614. Row i is source i, and `update` needs `params`.
+    Rows that gain nothing sit out; arXiv 2505.07614. Row i is source i, and `update` needs
+    `params`.
     """
     step, rate = setting("step", step, check_positive), setting("rate", rate, check_share)
 

@@ -1,0 +1,93 @@
+"""The two tasks of the main job. Each compiles and runs its methods, and returns a report."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+
+from jax_oblivious import baselines
+from jax_oblivious._demo import digits, source_training, sources, training
+from jax_oblivious._demo.defences import DEFENCES
+from jax_oblivious._training.aggregate_sources import aggregate_sources
+
+OURS = "jax-oblivious"
+
+
+@dataclasses.dataclass
+class Report:
+    title: str
+    curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+    remarks: list[str] = dataclasses.field(default_factory=list)
+    source_weights: np.ndarray | None = None
+
+    def timed(self, name: str, run: Callable[..., Any], *args: object) -> Any:
+        start = time.perf_counter()
+        result = jax.device_get(run(*args))
+        self.seconds[name] = time.perf_counter() - start
+        self.curves[name] = getattr(result, "curve", result)
+        return result
+
+
+def oblivious(key: Array, task: digits.Task, steps: int, batch_size: int, estimator: str) -> Report:
+    """`minimize` on digits, beside the defences that see the rows alone."""
+    corrupted = f", {task.name}: {1 - task.alpha:.0%} of gradients corrupted"
+    report = Report("digits" + (", no corruption" if task.name == "clean" else corrupted))
+    print(f"{report.title}. Compiling...", flush=True)
+    ours = training.ours(task, steps, batch_size, estimator=estimator, progress=True).lower(key)
+    with ThreadPoolExecutor(1) as background:  # the rest compile on another core meanwhile
+        compiling = background.submit(ours.compile)
+        clairvoyant = training.clairvoyant(task, steps, batch_size, True).lower(key).compile()
+        defended = training.defended(task, steps, batch_size, True).lower(key, 0).compile()
+    report.timed(OURS, compiling.result(), key)
+    report.timed("clairvoyant", clairvoyant, key)
+    for index, name in enumerate(DEFENCES):
+        report.timed(name, defended, key, index)
+    jax.effects_barrier()
+    return report
+
+
+def _numbers(among: np.ndarray) -> str:
+    return ", ".join(map(str, np.flatnonzero(among))) or "none"
+
+
+def faulty(key: Array, fault: str, alpha: float, steps: int) -> Report:
+    """`aggregate_sources` on MNIST, beside the defences that can use the same trusted images."""
+    world, (own, key) = sources.make_world(alpha=alpha), jax.random.split(key)
+    count, bad = len(world.honest), ~world.honest & (fault != "none")
+    report = Report(f"MNIST, {fault}: {bad.sum()} of {count} sources faulty")
+    print(f"{report.title}. Compiling...", flush=True)
+    methods = {  # the peers' settings are those that `benchmarks.source_peers` finds
+        OURS: aggregate_sources(own, alpha, count),
+        "clairvoyant": source_training.clairvoyant(world),
+        "mean": baselines.mean(),
+        "FLTrust": baselines.fltrust(),
+        "Zeno": baselines.zeno(world.trusted_loss, alpha, step=0.01, penalty=0.003),
+        "Bant": baselines.bant(world.trusted_loss, count, step=1.0),
+        "ByGARS++": baselines.bygars(count, rate=0.001),
+    }
+
+    def compile_(aggregator: optax.GradientTransformation) -> jax.stages.Compiled:
+        options: dict[str, Any] = {"trusted": True, "steps": steps, "curve": True}
+        run = functools.partial(source_training.train, key, world, aggregator, **options)
+        return jax.jit(run).lower(0).compile()
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = dict(zip(methods, pool.map(compile_, methods.values()), strict=True))
+    index = sources.FAULTS.index(fault)
+    outcomes = {name: report.timed(name, run, index) for name, run in runs.items()}
+    report.source_weights = outcomes[OURS].source_weights
+    late = outcomes[OURS].source_weights[-max(steps // 10, 1) :].mean(axis=0)
+    out = late < 0.1 * late.max()
+    report.remarks = [
+        f"Sources shut out: {_numbers(out)}.",
+        f"Honest but shut out: {_numbers(out & ~bad)}. Faulty but kept: {_numbers(bad & ~out)}.",
+    ]
+    return report
