@@ -41,8 +41,9 @@ _MESSAGES = {
     Status.OK: "Nothing is wrong.",
     Status.FEW_ROWS: "Too few rows support the estimate to trust it. Use more rows.",
     Status.AMBIGUOUS: (
-        "Two different shifts match the samples about equally well. Use more rows, "
-        "and check that both samples have the same kind of corruption."
+        "Two shifts match about equally well, or a path lost its cluster and may now follow "
+        "another. Use more rows, and check that the corruption is alike; or choose among the "
+        "paths again by a trusted loss."
     ),
     Status.ALPHA_TOO_LARGE: (
         "Fewer than alpha of the rows lie together. Lower alpha; or, if the clean rows "

@@ -81,11 +81,9 @@ def test_the_anchor_waits_for_a_usable_batch():
 
 
 def test_an_anchor_that_nothing_confirms_is_taken_again():
-    update, _, statuses = feed(
-        batch(0, 1e6, alpha=1), *(batch(seed, sigma=30, alpha=0.9) * 1e3 for seed in range(20))
-    )
+    update, _, statuses = feed(batch(0, 1e6, alpha=1), *(batch(seed) * 1e3 for seed in range(20)))
     assert statuses[1] == "NO_MATCH" and statuses[-1] == "OK"
-    assert norm(update - 1e3 * batch(19, sigma=30, alpha=0.9)[13:].mean(0)) < 1
+    assert norm(update - 1e3 * batch(19)[96:].mean(0)) < 1
 
 
 def test_a_changed_law_is_reported_while_training_goes_on():

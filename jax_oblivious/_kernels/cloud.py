@@ -1,4 +1,4 @@
-"""A sketched sample, and its summary as a few weighted clumps."""
+"""A sketched sample, measured in a unit in which squares cannot overflow."""
 
 import math
 from typing import NamedTuple
@@ -6,29 +6,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jax_oblivious._kernels.hashing import branch, uniform
+from jax_oblivious._kernels.hashing import uniform
 from jax_oblivious._kernels.numerics import (
-    matmul,
-    normalized,
-    ratio,
-    rounding,
     squared_distances,
+    squared_norm,
 )
 from jax_oblivious._kernels.selection import (
     from_ordinal,
     kth_smallest,
-    sort,
-    spread_indices,
     to_ordinal,
 )
 
 FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
 _HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
-_PROBES = 10  # per 1 / alpha: all of them miss the clean rows with probability exp(-10)
-_CLUMP_REACH = 1.3  # covers a high-dimensional cluster, but not a neighbour two sigma away
-_CHEBYSHEV_REACH = 7.0  # sigmas from a typical clean row that hold nearly all the others
+WIDEST = 1e33  # a squared radius, in units, that holds every usable row
+ABOUT = 0.7  # a result with status OK rests on at least this much of alpha's share of the rows
 
 
 class Cloud(NamedTuple):
@@ -42,16 +36,11 @@ class Cloud(NamedTuple):
         return jnp.where(self.usable[None], squared_distances(centres, self.points), jnp.inf)
 
 
-class Clumps(NamedTuple):
-    centres: Array  # (clumps, columns)
-    spreads: Array  # mean squared distance of a clump's rows from its centre
-    masses: Array  # fractions of the rows present; zero for unused slots
+class Centred(NamedTuple):
+    """A cloud measured from a centre, so that products of nearby points do not cancel."""
 
-
-class Survey(NamedTuple):
-    clumps: Clumps
-    support: Array  # the least fraction of the rows that the clean ones can be taken to make up
-    overstated: Array  # whether alpha is larger than the rows bear out
+    points: Array  # zero where not usable
+    norms: Array  # squared; infinite where not usable
 
 
 def row_sizes(sketch: Array) -> Array:
@@ -122,77 +111,6 @@ def fewest_clean(alpha: float, rows: Array) -> Array:
     return jnp.floor(jnp.maximum(expected - 3 * jnp.sqrt(expected * (1 - alpha)), expected / 2))
 
 
-def probe(seed: Array, cloud: Cloud, alpha: float) -> Array:
-    """Enough random usable rows that some of them are clean."""
-    count = min(len(cloud.points), math.ceil(_PROBES / alpha))
-    return cloud.points[spread_indices(seed, cloud.usable, count)]
-
-
-def _support(
-    distances: Array, cloud: Cloud, alpha: float, sigma: Array | None
-) -> tuple[Array, Array]:
-    """How many rows to rely on, and whether that is fewer than alpha promises.
-
-    Without sigma the only evidence against alpha is a dense group that ends, at a wide gap,
-    before it has its share of the rows.
-    """
-    promised = fewest_clean(alpha, cloud.present)
-    needed = jnp.minimum(promised, cloud.usable_rows).clip(1)
-    densest = kth_smallest(distances, jnp.minimum(needed, 8 + needed / 32), exact=False).argmin()
-    outward = sort(distances[densest])
-    inside = jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
-    nearly_all = inside > 0.7 * needed
-    further = jnp.minimum(1.25 * inside + 2, jnp.where(nearly_all, needed, 0.8 * needed))
-    # Distances under one smooth law jump fivefold only among the first few rows. The last
-    # few may be rare but clean, so only a hundredfold jump counts there.
-    jump = jnp.where(nearly_all, 100.0**2, 5.0**2).astype(outward.dtype)
-    ends = (outward[further.astype(jnp.int32) - 1] > jump * outward) & (outward > 0)
-    ends &= (nearly_all | (inside >= 12 + needed / 32)) & (inside < needed)
-    overstated = ends.any()
-    if sigma is not None:
-        tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
-        overstated = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
-    support = jnp.where(overstated & ends.any(), inside[ends.argmax()], needed)
-    return support, overstated | (cloud.usable_rows < promised)
-
-
-def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
-    """Take the tightest ball that still has `least` unclaimed rows, `slots` times."""
-
-    def claim(free: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        open_ = matmul(balls, free) >= least
-        best = jnp.where(open_, radii, jnp.inf).argmin()
-        members = jnp.where(open_.any(), balls[best] * free, 0)
-        return free - members, (members, radii[best])
-
-    return lax.scan(claim, jnp.ones(balls.shape[1], balls.dtype), length=slots)[1]
-
-
-def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: int) -> Survey:
-    """Summarise the cloud as up to `slots` clumps, the tightest first.
-
-    A clump starts from a ball of about half the clean rows' share, so that wherever the clean
-    rows are, some clump is among them. A large cluster may become several clumps.
-    """
-    cloud = thin(branch(seed, 0), cloud, alpha)
-    dtype, probes = cloud.points.dtype, probe(branch(seed, 1), cloud, alpha)
-    distances = cloud.distances(probes)
-    support, overstated = _support(distances, cloud, alpha, sigma)
-
-    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.usable_rows)
-    radii = kth_smallest(distances, size, exact=False) + rounding(probes)
-    balls = (distances <= _CLUMP_REACH**2 * radii[:, None]) & cloud.usable[None]
-    members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(0.75 * size, 1), slots)
-    used = members.any(axis=1)
-    centres = matmul(normalized(members), cloud.points)
-
-    distances = jnp.where(used[:, None], cloud.distances(centres), jnp.inf)
-    spreads = jnp.sum(normalized(members) * jnp.where(members > 0, distances, 0), axis=1)
-    # The rows that no ball claimed join the nearest clump, so that masses are the clusters' own.
-    # Among identical rows the spread is the centre's own rounding, which can exceed the radius.
-    reach = jnp.where(used, jnp.maximum(16 * radii, 4 * spreads), -1)[:, None]
-    near = jnp.where(distances <= reach, distances, jnp.inf)
-    joined = (jnp.arange(slots)[:, None] == near.argmin(axis=0)[None]) & jnp.isfinite(near)
-    masses = ratio(joined.sum(axis=1, dtype=dtype), cloud.present)
-    clumps = Clumps(centres, spreads + rounding(centres), masses)
-    return Survey(clumps, ratio(support, cloud.present), overstated)
+def centre_on(cloud: Cloud, centre: Array) -> Centred:
+    points = jnp.where(cloud.usable[:, None], cloud.points - centre[None], 0)
+    return Centred(points, jnp.where(cloud.usable, squared_norm(points), jnp.inf))

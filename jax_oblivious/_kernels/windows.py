@@ -8,15 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels.cloud import Cloud
+from jax_oblivious._kernels.cloud import WIDEST, Centred
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, squared_norm
-
-WIDEST = 1e33  # a squared radius, in units, that holds every usable row
-
-
-class Centred(NamedTuple):
-    points: Array  # zero where not usable
-    norms: Array  # squared; infinite where not usable
 
 
 class Windows(NamedTuple):
@@ -31,11 +24,6 @@ class Windows(NamedTuple):
     leaks: Array  # the unit direction in which it does
 
 
-def centre_on(cloud: Cloud, centre: Array) -> Centred:
-    points = jnp.where(cloud.usable[:, None], cloud.points - centre[None], 0)
-    return Centred(points, jnp.where(cloud.usable, squared_norm(points), jnp.inf))
-
-
 def _depth(norms: Array, squared_radii: Array, taper: float | Array) -> Array:
     """1 within the radius, falling linearly in squared distance to 0 at `taper` radii."""
     return jnp.clip((taper**2 - norms[None] / squared_radii[:, None]) / (taper**2 - 1), 0, 1)
@@ -47,7 +35,7 @@ def soft_weights(norms: Array, squared_radii: Array, taper: float | Array) -> Ar
     return depth**2 * (3 - 2 * depth)
 
 
-def measure(cloud: Centred, squared_radii: Array, taper: float) -> Windows:
+def measure(cloud: Centred, squared_radii: Array, taper: float | Array) -> Windows:
     """Weigh the rows in each window."""
     raw = soft_weights(cloud.norms, squared_radii, taper)
     counts, weights = raw.sum(axis=1), normalized(raw)

@@ -1,193 +1,114 @@
 """The list decoder's search in the sketch: which sets of rows could be the clean ones?
 
-Each clump of the cloud proposes three sets around itself: the two balls that end at the
-clearest gaps, and a core of just enough rows for when there is no gap. The whole sample is
-always proposed too, because clean gradients are often clustered themselves.
+1. Propose the whole sample; and around each clump, the two balls that end at the clearest gaps,
+   and a core of just enough rows for when there is no gap.
+2. Drop the near-copies, since each entry costs a whole model.
+3. Put first the sets that are tightest for their mass.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS, floor
-from jax_oblivious._kernels.cloud import Cloud, fewest_clean, survey, thin
-from jax_oblivious._kernels.numerics import (
-    matmul,
-    normalized,
-    ratio,
-    rounding,
-    squared_norm,
-    take,
-)
-from jax_oblivious._kernels.selection import kth_smallest, sort
-from jax_oblivious._kernels.windows import WIDEST, centre_on
+from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels.cloud import ABOUT, WIDEST, Cloud, centre_on, thin
+from jax_oblivious._kernels.clumps import survey
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm, take
+from jax_oblivious._mean.regions import Region, ball, core
 from jax_oblivious._status import Status, worst_of
 
-_LEAST_GAP = 0.09  # in log distance; less is seen in the tail of any smooth law
-_CLEAR_GAP = 1.5  # no row for this long, a factor of 4.5, sets a cluster apart beyond doubt
-_CORE_REACH = 4.0  # a core is cut from the ball this many times wider than it must be
-_APART_BONUS, _SNUG_BONUS = 3.0, 10.0  # fitted to heavy-tailed gradients under seven noises
+_ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
+_MIDDLE = 0.65  # in a cluster's spreads: how far from its mean a core of it comes to rest
+_OWN_CLUSTER = 3.0  # a core this many times narrower than the set around it is not just its middle
+# Sets that end at no gap count as this much looser. The middle of a heavy-tailed cluster can be
+# 25 times tighter than the whole of it.
+_WHOLE_PENALTY, _CORE_PENALTY = 4.0, 100.0
+_LIGHT_TAILS = 4.0  # a kurtosis of distances; a normal law's is at most 3
 _MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean one
 
 
-class Region(NamedTuple):
-    """The rows `x` with `|x - centre|^2` within `ball`, and within `slab` once stretched."""
-
-    centre: Array
-    ball: Array
-    stretch: Array  # `(stretch @ (x - centre))^2` is added to the squared distance
-    slab: Array
-
-    def stretched(self, cloud: Cloud) -> Array:
-        seen = centre_on(cloud, self.centre)
-        inside = seen.norms <= self.ball
-        along = jnp.where(inside, matmul(seen.points, self.stretch), 0)
-        return jnp.where(inside, seen.norms + along**2, jnp.inf)
-
-    def members(self, cloud: Cloud) -> Array:
-        return (self.stretched(cloud) <= self.slab).astype(cloud.points.dtype)
-
-
-class _Proposals(NamedTuple):
+class Sets(NamedTuple):
+    regions: Region
+    is_core: Array
     counts: Array
     means: Array
-    spreads: Array
-    is_core: Array
-    apart: Array  # whether the ball ends at a wide and empty gap
-    snug: Array  # whether it holds no more rows than the clean share can come to by chance
+    spreads: Array  # mean squared distance from the mean
+    light_tailed: Array
 
 
 class Shortlist(NamedTuple):
-    regions: Region  # best guess first
-    valid: Array
+    sets: Sets  # best guess first
+    masses: Array
+    looseness: Array  # what they are ordered by; infinite in unused slots
     status: Array
-    empty: Array  # whether the whole list has no candidate
 
-    def entries(self, slots: Array) -> "Shortlist":
-        """The list at these indices; those past its end are not valid."""
-        valid = self.valid[slots] & (slots >= 0) & (slots < len(self.valid))
-        return self._replace(regions=take(self.regions, slots), valid=valid)
+    def entries(self, slots: Array) -> tuple[Sets, Array]:
+        """The sets at these indices, and which are valid; those past the list's end are not."""
+        valid = (self.looseness[slots] < jnp.inf) & (slots >= 0) & (slots < len(self.looseness))
+        return take(self.sets, slots), valid
 
 
 def default_list_size(alpha: float) -> int:
     return floor(4 / alpha)
 
 
-def _ball(centre: Array, squared_radius: Array) -> Region:
-    return Region(
-        centre, squared_radius, jnp.zeros_like(centre), jnp.full_like(squared_radius, 1e36)
+def _propose(cloud: Cloud, centre: Array, least: Array, enough: Array) -> tuple[Region, Array]:
+    """Two balls and a core, and their priorities: zero for a ball that ends at no gap."""
+
+    def clearest(centre: Array, allowed: Array) -> tuple[Array, Region, Array]:
+        outward = gaps.outward_from(cloud, centre)
+        clarity = jnp.where(allowed, gaps.clarity(outward), 0)
+        last = clarity.argmax()
+        region = ball(centre, jnp.sqrt(outward[last]) * jnp.sqrt(outward[last + 1]))
+        return inside[last], region, clarity[last]
+
+    def around(taken: Array, _: None) -> tuple[Array, tuple[Region, Array]]:
+        """From one side any cluster seems to end, so a gap must show from the ball's mean too."""
+        count, region, seen = clearest(centre, (inside >= least) & ~taken)
+        alike = jnp.abs(inside - count) <= _ALIKE * count
+        _, region, clarity = clearest(
+            gaps.mean_of(cloud, region.members(cloud)), alike & (inside >= least)
+        )
+        return alike, (region, jnp.where(seen > 0, clarity, 0))
+
+    inside = gaps.counts_of(cloud.points[:, 0])
+    balls, clarity = lax.scan(around, inside < 0, length=2)[1]
+    regions = jax.tree.map(
+        lambda x, y: jnp.concatenate([x, y[None]]), balls, core(cloud, centre, enough)
     )
+    return regions, jnp.append(clarity, jnp.full_like(least, 0.01))
 
 
-def _gaps(outward: Array, least: Array) -> tuple[Array, Array, Array]:
-    """The two clearest gaps in sorted squared distances: where, how clear, and whether empty."""
-    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
-    usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
-    logs = 0.5 * jnp.log(outward.clip(max=WIDEST))
-    step = logs[jnp.minimum(inside, usable - 1)] - logs
-    # Look past a few stragglers, except among the last rows, which any tail spreads out.
-    stragglers = inside // 32 + 2
-    leap = logs[jnp.minimum(inside + stragglers, usable - 1)] - logs
-    leap = jnp.where(inside + 2 * stragglers < usable, leap, step)
-    gap = jnp.where(
-        (inside >= least.astype(jnp.int32)) & (inside < usable), 0.2 * step + 0.8 * leap, 0
-    )
-    # Past a point a gap is no better for being wider. The step then places it, and the nearer wins.
-    clarity = jnp.minimum(gap, _CLEAR_GAP + jnp.minimum(step, _CLEAR_GAP) / 4)
-    clarity *= (gap > _LEAST_GAP).astype(gap.dtype) * (
-        1 - 0.2 * inside.astype(gap.dtype) / len(outward)
-    )
-    first = clarity.argmax()
-    others = jnp.where(jnp.abs(inside - inside[first]) > inside[first] // 16 + 3, clarity, 0)
-    chosen = jnp.stack([first, others.argmax()])
-    radii = jnp.exp(2 * logs[chosen] + step[chosen])
-    return radii, jnp.stack([clarity[first], others.max()]), step[chosen] > _CLEAR_GAP
-
-
-def _core(cloud: Cloud, centre: Array, squared_radius: Array, rows: Array) -> Region:
-    """The densest `rows` rows near `centre`, cut across the direction of the contamination.
-
-    A plain ball would also drop the clean rows that are large in other directions, and in a
-    gradient those carry the signal.
-    """
-    ball = (_CORE_REACH**2 * squared_radius).clip(max=WIDEST)
-    seen = centre_on(cloud, centre)
-    near = normalized((seen.norms <= ball).astype(ball.dtype))
-    points = jnp.where(near[:, None] > 0, seen.points, 0) * lax.rsqrt(ball)
-    scatter = matmul(points.T * near[None], points)
-
-    def square(_: int, matrix: Array) -> Array:
-        matrix = ratio(matrix, jnp.trace(matrix))
-        return matmul(matrix, matrix)
-
-    projector = lax.fori_loop(0, 4, square, scatter)
-    direction = projector[jnp.diagonal(projector).argmax()]
-    direction = ratio(direction, jnp.sqrt(squared_norm(direction)))
-    top = matmul(direction, matmul(scatter, direction))
-    rest = (jnp.trace(scatter) - top) / max(len(centre) - 1, 1)
-    dominance = ratio(top, jnp.maximum(rest, top / 100))
-
-    def settle(_: int, region: Region) -> Region:
-        members = region.members(cloud)
-        mean = matmul(normalized(members), cloud.points)
-        region = region._replace(centre=jnp.where(members.any(), mean, region.centre))
-        slab = kth_smallest(region.stretched(cloud), rows, exact=False)
-        return region._replace(slab=(slab + 1e4 * rounding(region.centre)).clip(max=1e36))
-
-    start = Region(centre, ball, direction * (dominance - 1).clip(0), -jnp.ones_like(ball))
-    return lax.fori_loop(0, 5, settle, start)
-
-
-def _describe(region: Region, cloud: Cloud) -> tuple[Array, Array, Array]:
-    """The count, mean and spread of a region's rows."""
+def _describe(region: Region, is_core: Array, cloud: Cloud) -> Sets:
     members = region.members(cloud)
-    mean = matmul(normalized(members), cloud.points)
+    shares, mean = normalized(members), gaps.mean_of(cloud, members)
     deviations = jnp.where(members > 0, centre_on(cloud, mean).norms, 0)
-    return members.sum(), mean, matmul(normalized(members), deviations)
+    spread = matmul(shares, deviations) + rounding(mean)
+    kurtosis = matmul(shares, (deviations / spread) ** 2)
+    return Sets(region, is_core, members.sum(), mean, spread, kurtosis <= _LIGHT_TAILS)
 
 
-def _redundant(taken: _Proposals, rest: _Proposals) -> Array:
-    """Which of `rest` add nothing to a list that holds `taken`. Each would cost a whole model."""
-    distances = squared_norm(rest.means - taken.means[None])
-    variances = ratio(rest.spreads, rest.counts)
-    tolerances = jnp.where(rest.is_core, 2 * variances + rest.spreads / 400, variances / 4)
-    same = distances <= tolerances + 16 * rounding(rest.means)
-    overlaps = taken.apart & (distances <= rest.spreads)
-    # A cluster with no room for other rows is clean or not as a whole, so a core only adds bias.
-    filled = taken.snug | (taken.counts <= 1.35 * rest.counts)
-    trimmed = rest.is_core & filled & (taken.spreads <= 1.5 * rest.spreads)
-    # The cluster plus a few strays, or part of a tail. The whole sample, which is first, stays.
-    widening = jnp.where(rest.counts <= 1.05 * taken.counts, 9, 400).astype(rest.spreads.dtype)
-    diluted = (~rest.apart & (rest.spreads > widening * taken.spreads)).at[0].set(False)
-    return same | (overlaps & (trimmed | diluted))
+def _near_copies(sets: Sets, taken: Array) -> Array:
+    """Which sets add nothing to a list that holds the one at `taken`. The first is the whole."""
+    distances, spread = squared_norm(sets.means - sets.means[taken][None]), sets.spreads[taken]
+    twin = (jnp.abs(sets.counts - sets.counts[taken]) <= _ALIKE * sets.counts) & (taken > 0)
+    middle = (distances <= _MIDDLE**2 * spread) & (spread <= _OWN_CLUSTER**2 * sets.spreads)
+    inside = distances <= sets.spreads
+    return jnp.where(sets.is_core, middle | (inside & sets.is_core[taken]), twin & inside)
 
 
-def _distinct(proposals: _Proposals, priority: Array, size: int) -> tuple[Array, Array]:
-    """Up to `size` proposals by priority, skipping the redundant ones."""
+def _distinct(sets: Sets, priority: Array, size: int) -> tuple[Array, Array]:
+    """Up to `size` sets by priority, skipping the near-copies; and which slots are filled."""
 
     def pick(priority: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = priority.argmax()
-        left = jnp.where(_redundant(take(proposals, best), proposals), 0, priority)
+        left = jnp.where(_near_copies(sets, best), 0, priority).at[best].set(0)
         return left, (best, priority[best] > 0)
 
     return lax.scan(pick, priority, length=size)[1]
-
-
-def _looseness(proposals: _Proposals, clarity: Array, cloud: Cloud) -> Array:
-    """The best guess is tight for its mass, and better for ending at a gap.
-
-    The middle of a heavy-tailed cluster is far tighter than the whole of it. So sets with empty
-    space around them are favoured, and more so if one is no larger than the clean share.
-    """
-    counts, means, spreads, _, apart, snug = proposals
-    small = snug & (counts >= 2) & (counts < cloud.present)
-    apart = apart.at[0].set(small[0])  # all the usable rows, if the broken ones are the rest
-    bonus = jnp.where((apart & small).any(), _SNUG_BONUS, _APART_BONUS).astype(counts.dtype)
-    looseness = ratio(spreads + rounding(means), (counts / cloud.present.clip(1)) ** 2)
-    return looseness * jnp.where(apart, 1 / bonus, 1 + 3 * (1 - clarity).clip(0))
 
 
 def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:
@@ -195,47 +116,38 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     size = default_list_size(alpha)
     cloud = thin(seed, cloud, alpha, at_least=4096)
     clumps, support, overstated = survey(seed, cloud, alpha, sigma, size // 2)
-    least = jnp.round(support * cloud.present)
+    least, about = jnp.round(support * cloud.present), ABOUT * alpha * cloud.present
+    enough = jnp.clip(jnp.ceil(about), least, jnp.where(overstated, least, cloud.usable_rows))
 
-    def propose(centre: Array) -> tuple[Region, Array, Array]:
-        outward = sort(centre_on(cloud, centre).norms) + rounding(centre)
-        radii, clarity, apart = _gaps(outward, least)
-        core = _core(cloud, centre, outward[least.astype(jnp.int32) - 1], least)
-        regions = (_ball(centre, radii[0]), _ball(centre, radii[1]), core)
-        return (
-            jax.tree.map(lambda *x: jnp.stack(x), *regions),
-            jnp.append(clarity, 0),
-            jnp.append(apart, False),
-        )
-
-    proposed, clarity, apart = jax.vmap(propose)(clumps.centres)
-    whole = _ball(clumps.centres[0], jnp.asarray(WIDEST, clarity.dtype))
+    regions, priority = jax.vmap(_propose, (None, 0, None, None))(
+        cloud, clumps.centres, least, enough
+    )
+    whole = ball(clumps.centres[0], jnp.asarray(WIDEST, least.dtype))
     regions = jax.tree.map(
-        lambda one, many: jnp.concatenate([one[None], lax.collapse(many, 0, 2)]), whole, proposed
+        lambda one, many: jnp.concatenate([one[None], lax.collapse(many, 0, 2)]), whole, regions
     )
-    counts, means, spreads = jax.vmap(_describe, (0, None))(regions, cloud)
-    clarity = jnp.append(jnp.ones(1, clarity.dtype), clarity)
-    is_core = np.array([False] + [False, False, True] * (size // 2))
-    real = jnp.append(True, jnp.repeat(clumps.masses > 0, 3)) & (is_core | (clarity > 0))
-    real &= counts >= 2
+    is_core = jnp.array([False] + [False, False, True] * (size // 2))
+    sets = jax.vmap(_describe, (0, 0, None))(regions, is_core, cloud)
+    priority = jnp.where(clumps.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
+    priority = jnp.append(jnp.full_like(least, 2 * gaps.CLEAR), priority)
+    centred = squared_norm(sets.means - regions.centre) <= sets.spreads / 4
+    real = (sets.counts >= 2) & centred.at[0].set(True)
     if sigma is not None:
-        real &= spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(means)
+        real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(sets.means)
+    chosen, valid = _distinct(sets, jnp.where(real, priority, 0), size)
 
-    # Cores keep half the slots against all but clear gaps: only they serve overlapping noise.
-    priority = jnp.where(
-        is_core, 0.6 - 1e-4 * jnp.arange(len(counts), dtype=counts.dtype) / size, clarity
-    )
-    snug = counts <= 2 * alpha * cloud.present - fewest_clean(alpha, cloud.present)
-    proposals = _Proposals(
-        counts, means, spreads, jnp.asarray(is_core), real & jnp.append(False, apart), snug
-    )
-    chosen, valid = _distinct(proposals, jnp.where(real, priority, 0), size)
-
-    looseness = _looseness(proposals, clarity, cloud)
-    order = jnp.argsort(jnp.where(valid, looseness[chosen], jnp.inf))
+    sets = take(sets, chosen)
+    masses, small = ratio(sets.counts, cloud.present), valid & (sets.counts < about)
+    looseness = jnp.log(sets.spreads) - 2 * jnp.log(masses.clip(1e-9))
+    penalty = jnp.where(sets.is_core, _CORE_PENALTY, jnp.where(chosen == 0, _WHOLE_PENALTY, 1))
+    looseness += jnp.log(penalty).astype(looseness.dtype)
+    # A set that only bad luck could make the clean one yields to any plausible cluster.
+    yields = small & (valid & ~small & ~sets.is_core & sets.light_tailed).any()
+    looseness = jnp.where(valid, jnp.where(yields, looseness + 1e3, looseness), jnp.inf)
+    few = jnp.minimum(alpha * cloud.present, cloud.usable_rows) < FEW_ROWS
     status = worst_of(
         (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),
         (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
-        (jnp.minimum(alpha * cloud.present, cloud.usable_rows) < FEW_ROWS, Status.FEW_ROWS),
+        (few | small.any(), Status.FEW_ROWS),
     )
-    return Shortlist(take(regions, chosen[order]), valid[order], status, ~valid[0])
+    return Shortlist(*take((sets, masses, looseness), jnp.argsort(looseness)), status)

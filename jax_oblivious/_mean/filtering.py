@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.cloud import as_cloud, fewest_clean, find_unit, survey
+from jax_oblivious._kernels.cloud import ABOUT, as_cloud, centre_on, fewest_clean, find_unit
+from jax_oblivious._kernels.clumps import survey
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._kernels.selection import kth_smallest
-from jax_oblivious._kernels.windows import centre_on
 from jax_oblivious._rows import PyTree, Rows, as_rows
 from jax_oblivious._sharding import compiled
 from jax_oblivious._status import Status, worst_of
@@ -87,11 +87,14 @@ def filtered_mean(
     radius = kth_smallest(norms, support * rows.size - 0.5, exact=False)
     near = (cloud.usable & (norms <= _REACH**2 * radius)).astype(sketch.dtype)
 
-    matrix = jnp.where(near[:, None] > 0, rows.matrix(), 0) / unit
+    matrix = jnp.where(near[:, None] > 0, rows.deciding().matrix(), 0) / unit
     points = (matrix - matmul(normalized(near), matrix)[None]) * near[:, None]
     points *= lax.rsqrt(radius.clip(max=1e35))
     budget = _BUDGET * (rows.size - fewest_clean(alpha, cloud.present))
-    budget = jnp.minimum(budget, near.sum() / 2)
+    budget = jnp.minimum(
+        budget, near.sum() - jnp.maximum(near.sum() / 2, ABOUT * alpha * rows.size)
+    )
+    budget = budget.clip(0)
     per_round = jnp.ceil(budget / _ROUNDS)
     history, variances = _filter(hashing.branch(seed, 2), points, near, per_round)
     affordable = near.sum() - history.sum(axis=1) <= budget
@@ -101,7 +104,7 @@ def filtered_mean(
     status = worst_of(
         (empty, Status.NO_USABLE_ROWS),
         (overstated, Status.ALPHA_TOO_LARGE),
-        (kept.sum() < _checks.FEW_ROWS, Status.FEW_ROWS),
+        (kept.sum() < max(_checks.FEW_ROWS, ABOUT * alpha * rows.size), Status.FEW_ROWS),
     )
     return RobustMean(rows.weighted_sum(normalized(kept)), status), kept.sum()
 

@@ -12,7 +12,8 @@ from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import as_cloud, find_unit
 from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import normalized, ratio, take
-from jax_oblivious._mean.candidates import Region, default_list_size, shortlist
+from jax_oblivious._mean.candidates import default_list_size, shortlist
+from jax_oblivious._mean.regions import Region
 from jax_oblivious._rows import Batch, PyTree, as_rows
 from jax_oblivious._sharding import compiled
 
@@ -46,14 +47,15 @@ def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size
     unit = find_unit(sketch, alpha=alpha)
     sigma = None if sigma is None else sigma / unit
     cloud = as_cloud(sketch, unit)
-    found = shortlist(seed, cloud, alpha, sigma).entries(jnp.arange(size))
+    found = shortlist(seed, cloud, alpha, sigma)
+    sets, valid = found.entries(jnp.arange(size))
 
     def average(region: Region) -> tuple[PyTree, Array]:
         members = region.members(cloud)
         return rows.weighted_sum(normalized(members)), members.sum()
 
-    means, counts = map_valid(average, found.regions, found.valid)
-    return MeanList(means, found.valid, ratio(counts, cloud.present), found.status)
+    means, counts = map_valid(average, sets.regions, valid)
+    return MeanList(means, valid, ratio(counts, cloud.present), found.status)
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:

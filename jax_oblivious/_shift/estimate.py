@@ -13,6 +13,7 @@ from jax_oblivious._kernels.pairwise import column_medians
 from jax_oblivious._rows import PyTree, as_array, as_two_samples
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.calibrated import calibrated_shift
+from jax_oblivious._shift.coordinates import counters_apart
 from jax_oblivious._shift.joint import joint_shift
 from jax_oblivious._shift.result import ShiftEstimate
 from jax_oblivious._shift.scheduled import shift_high_d
@@ -53,15 +54,19 @@ def estimate_shift(
     pair = as_two_samples(moved, reference)
     for name, rows in zip(("moved", "reference"), pair, strict=True):
         _checks.check_enough_rows(name, rows.size, alpha)
-    if estimator in ("joint", "coordinatewise"):
-        kernel = joint_shift if estimator == "joint" else calibrated_shift
-        return kernel(key, *pair, alpha, pair[0].scalar(sigma))
-    function = shift_high_d if estimator == "paper" else estimator
-    if not callable(function):
+    if estimator == "joint":
+        return joint_shift(key, *pair, alpha, pair[0].scalar(sigma))
+    if estimator == "coordinatewise":
+        return counters_apart(
+            lambda *x: calibrated_shift(key, *x, alpha, x[0].scalar(sigma)), *pair
+        )
+    if estimator == "paper":
+        return shift_high_d(key, moved, reference, alpha, sigma)
+    if not callable(estimator):
         raise ValueError(
             f"estimator must be 'joint', 'coordinatewise', 'paper' or a function: {estimator!r}."
         )
-    return function(key, pair[0].tree, pair[1].tree, alpha=alpha, sigma=sigma)
+    return estimator(key, pair[0].tree, pair[1].tree, alpha=alpha, sigma=sigma)
 
 
 @compiled("omit")

@@ -1,7 +1,5 @@
 """The joint shift estimator: sketch, match the clouds, choose a window, one weighted pass."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -9,12 +7,14 @@ from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS
 from jax_oblivious._kernels import hashing, windows
-from jax_oblivious._kernels.cloud import Cloud, Survey, as_cloud, find_unit, stack, survey, thin
-from jax_oblivious._kernels.numerics import matmul, rounding, squared_norm, take
+from jax_oblivious._kernels.choice import Choice, choose_window
+from jax_oblivious._kernels.cloud import Cloud, as_cloud, centre_on, find_unit, stack, thin
+from jax_oblivious._kernels.clumps import Survey, survey
+from jax_oblivious._kernels.numerics import rounding, squared_norm, take
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._rows import Rows
 from jax_oblivious._sharding import compiled
-from jax_oblivious._shift import matching, risk
+from jax_oblivious._shift import matching
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._status import Status, worst_of
 
@@ -22,14 +22,6 @@ _TAPER = 1.5  # a softer edge has a steadier flux; a harder one fits narrower ga
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
 _ROUNDS = 4
 _APART = 25.0  # radii of the tightest cluster beyond which two matches are different answers
-
-
-class _Fit(NamedTuple):
-    shift: Array  # in the sketch
-    weights: Array  # (2, rows)
-    counts: Array  # (2,)
-    risk: Array
-    squared_radius: Array
 
 
 def _tightest(reference: Cloud, layout: Survey) -> tuple[Array, Array]:
@@ -42,27 +34,21 @@ def _tightest(reference: Cloud, layout: Survey) -> tuple[Array, Array]:
     return centres[reach.argmin()], reach.min()
 
 
-def _refine(clouds: Cloud, centre: Array, first: Array, shift: Array, sigma: Array | None) -> _Fit:
+def _refine(
+    clouds: Cloud, centre: Array, first: Array, shift: Array, sigma: Array | None
+) -> tuple[Array, Choice]:
     """Improve a rough shift until the two samples' means agree in the best windows."""
 
-    def improve(_: int, fit: _Fit) -> _Fit:
-        centres = jnp.stack([centre + fit.shift, centre])
-        centred = jax.vmap(windows.centre_on)(clouds, centres)
-        resolution = rounding(centres).max()
+    def improve(_: int, state: tuple[Array, Choice]) -> tuple[Array, Choice]:
+        centres = jnp.stack([centre + state[0], centre])
+        centred, resolution = jax.vmap(centre_on)(clouds, centres), rounding(centres).max()
         radii = windows.ladder(centred.norms, first + resolution, _RUNGS, _GROWTH)
-        found = jax.vmap(lambda cloud: windows.measure(cloud, radii, _TAPER))(centred)
-        corrections, risks = risk.assess(centred, found, radii, sigma)
-        shares = risk.blend(risks + resolution)
-        return _Fit(
-            fit.shift + matmul(shares, corrections),
-            matmul(shares, found.weights),
-            matmul(found.counts, shares),
-            risks.min() + resolution,
-            radii[shares.argmax()],
-        )
+        choice = choose_window(centred, radii, _TAPER, sigma, resolution=resolution)
+        return state[0] + choice.correction, choice
 
     zeros = jnp.zeros_like(clouds.points[..., 0])
-    return lax.fori_loop(0, _ROUNDS, improve, _Fit(shift, zeros, zeros[:, 0], first, first))
+    nothing = Choice(first, first, weights=zeros, counts=zeros[:, 0], correction=shift)
+    return lax.fori_loop(0, _ROUNDS, improve, (shift, nothing))
 
 
 @compiled("alpha")
@@ -80,14 +66,16 @@ def joint_shift(
     clumps = take(layouts.clumps, 0), take(layouts.clumps, 1)
     matches = matching.match(*clumps)
     centre, first = _tightest(take(few, 1), take(layouts, 1))
-    fit = _refine(stack(*clouds), centre, first, matches.shifts[matches.costs.argmin()], sigma)
+    shift, fit = _refine(
+        stack(*clouds), centre, first, matches.shifts[matches.costs.argmin()], sigma
+    )
 
     rivals = matching.close_rivals(matches, *clumps, *few.present)
-    doubt = jnp.where(rivals, squared_norm(matches.shifts - fit.shift[None]), 0).max()
+    doubt = jnp.where(rivals, squared_norm(matches.shifts - shift[None]), 0).max()
     # A rival inside the window is no matter, unless the window only grew to span the two.
     noise = _APART**2 * first if sigma is None else jnp.maximum(first, (_APART / 4 * sigma) ** 2)
     same = jnp.minimum((2 * _TAPER) ** 2 * fit.squared_radius, noise)
-    ambiguous = doubt > same + _APART**2 * rounding(fit.shift)
+    ambiguous = doubt > same + _APART**2 * rounding(shift)
     empty = jnp.minimum(*(cloud.usable_rows for cloud in clouds)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._checks import floor
-from jax_oblivious._kernels.cloud import Clumps
+from jax_oblivious._kernels.clumps import Clumps
 from jax_oblivious._kernels.numerics import matmul, normalized, rounding, squared_distances
 
 _MOST_CLUMPS = 64  # matching costs the cube of this

@@ -139,7 +139,10 @@ def _run(
             f"{rows} rows are too few for alpha={plan.alpha}: the paper's schedule splits them "
             f"over {repeats} repeats of {plan.rounds} rounds. Use at least {needed} rows."
         )
-    return _scheduled_shift(key, *pair, pair[0].scalar(_checks.check_sigma(sigma)), plan, repeats)
+    sigma = _checks.check_sigma(sigma)
+    return coordinates.counters_apart(
+        lambda *rows: _scheduled_shift(key, *rows, rows[0].scalar(sigma), plan, repeats), *pair
+    )
 
 
 def amplification_repeats(delta: float) -> int:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._rows import PyTree
-from jax_oblivious._status import Status, has
+from jax_oblivious._status import Status, has, worst_of
 
 FORMAT_VERSION = 1  # of every state that users can store
 
@@ -59,10 +59,10 @@ def new_anchor(candidates: MeanList, shared: Any, tracks: Any) -> Anchor:
 
 def is_blank(status: Array) -> Array:
     """Whether a reading with this status carries no gradient."""
-    return has(status, Status.NO_MATCH, Status.NO_USABLE_ROWS)
+    return has(status, Status.NO_MATCH, Status.NO_USABLE_ROWS, Status.WRONG_STATE)
 
 
 def with_anchor_warning(status: Array, anchor_status: Array) -> Array:
-    """A doubt about alpha is only seen at the anchor, but holds for the whole run."""
-    inherit = (status == int(Status.OK)) & (anchor_status == int(Status.ALPHA_TOO_LARGE))
-    return jnp.where(inherit, anchor_status, status)
+    """A doubt about alpha or the path's identity is seen at the anchor, but holds from then on."""
+    lasting = has(anchor_status, Status.ALPHA_TOO_LARGE, Status.AMBIGUOUS)
+    return worst_of((True, status), (lasting, anchor_status))

@@ -1,7 +1,7 @@
-"""The default tracker: the joint estimator, with the anchor reduced to a few numbers.
+"""The default tracker: sketch the batch, find the path's window in it, and sum the rows inside.
 
 A path's gradient is `candidate + (window mean now - window mean at the anchor)`. The anchor's
-part is one vector, so no anchor row is kept at full width.
+part is one vector, the offset, so no anchor row is kept at full width.
 """
 
 import dataclasses
@@ -14,19 +14,21 @@ import optax
 from jax import Array
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, Scalar
-from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.cloud import FARTHEST, Cloud, as_cloud, find_unit
+from jax_oblivious._kernels import gaps, hashing
+from jax_oblivious._kernels.claims import honour
+from jax_oblivious._kernels.cloud import ABOUT, FARTHEST, Cloud, as_cloud, fewest_clean, find_unit
 from jax_oblivious._kernels.lanes import when
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, select
+from jax_oblivious._kernels.numerics import normalized, ratio, select
 from jax_oblivious._kernels.sketches import SKETCH_SIZE
-from jax_oblivious._mean.candidates import Region, shortlist
+from jax_oblivious._mean.candidates import Sets, Shortlist, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
 from jax_oblivious._rows import Batch, PyTree, one_row
 from jax_oblivious._status import Status, worst_of
-from jax_oblivious._tracking import window
-from jax_oblivious._tracking.guard import guard
-from jax_oblivious._tracking.interface import Anchor, Reading, is_blank, new_anchor
+from jax_oblivious._tracking import following, majority, window
+from jax_oblivious._tracking.following import Sighting
+from jax_oblivious._tracking.interface import Anchor, Reading, new_anchor
 from jax_oblivious._tracking.offsets import decoded_offset
+from jax_oblivious._tracking.window import Window
 
 
 class Frame(NamedTuple):
@@ -38,7 +40,12 @@ class Frame(NamedTuple):
 
 class Track(NamedTuple):
     offset: PyTree  # the window's mean at the anchor, less the candidate
-    window: window.Window
+    window: Window
+
+
+def at_rest(cloud: Cloud) -> Array:
+    """Whether every usable row is zero, as in a warm-up. That is a gradient, but shows nothing."""
+    return (cloud.usable_rows > 0) & (jnp.abs(cloud.points).max() == 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +54,48 @@ class JointTracker:
     sigma: Scalar | None
 
     @property
-    def _guards(self) -> bool:
-        """With a clean majority, the best guess takes two slots: with and without the guard."""
+    def guards(self) -> bool:
+        """With a clean majority, slot 0 follows it, and the list proper starts at slot 1."""
         return 0.5 < self.alpha < 1
+
+    def place(self, slot: Array) -> Array:
+        """The entry of the shortlist behind a slot."""
+        return slot - (slot > 0).astype(slot.dtype) if self.guards else slot
+
+    def decode(self, frame: Frame, cloud: Cloud) -> Shortlist:
+        unit = frame.unit
+        sigma = None if self.sigma is None else jnp.asarray(self.sigma, unit.dtype) / unit
+        found = shortlist(frame.seed, cloud, self.alpha, sigma)
+        empty = found.looseness[0] == jnp.inf
+        return found._replace(status=worst_of((empty, Status.NO_MATCH), (True, found.status)))
+
+    def start(self, batch: Batch, cloud: Cloud, entry: Sets, slot: Array) -> tuple[Track, Array]:
+        """The track of a decoded candidate, and its mass. Its mean need not be formed.
+
+        If the window holds just the candidate's rows the offset is zero: the gradient is the
+        window's mean, and the anchor's sampling error drops out.
+        """
+        members = entry.regions.members(cloud)
+        fitted, inside = window.fit(
+            cloud, gaps.mean_of(cloud, members), members.sum(), ~entry.is_core
+        )
+        if self.guards:
+            fitted = select(slot == 0, majority.start(fitted, self.alpha), fitted)
+        weights = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
+        offset, lean = decoded_offset(batch, cloud, weights, members)
+        centre = jnp.where(weights.any(), gaps.mean_of(cloud, inside) - lean, fitted.centre)
+        track = Track(offset, fitted._replace(centre=centre, lean=lean))
+        return track, ratio(members.sum(), cloud.present)
+
+    def _adopt(self, batch: Batch, frame: Frame, cloud: Cloud, candidate: PyTree) -> Track:
+        """The track of a user's candidate. Every cluster moves alike, so the nearest will do."""
+        home = one_row(candidate, frame.unit.dtype).sketch(frame.seed)[0] / frame.unit
+        home = jnp.nan_to_num(home).clip(-FARTHEST, FARTHEST)
+        cluster = window.nearest_cluster(cloud, home, self.alpha, jnp.zeros_like(frame.unit))
+        fitted, inside = window.fit(cloud, *cluster)
+        offset = optax.tree.sub(batch.weighted_sum(normalized(inside)), candidate)
+        lean = jnp.where(inside.any(), gaps.mean_of(cloud, inside) - fitted.centre, 0)
+        return Track(offset, fitted._replace(lean=lean))
 
     def anchor(
         self,
@@ -58,83 +104,87 @@ class JointTracker:
         candidates: MeanList | None,
         size: int,
         present: Array | None = None,
-        only: Array | None = None,
     ) -> Anchor:
-        """With `only`, the list is cut down to that one slot before any full-width work."""
         seed = hashing.seed_of(key)
         sketch = batch.sketch(seed)
         frame = Frame(seed, find_unit(sketch, alpha=self.alpha, present=present))
         cloud = as_cloud(sketch, frame.unit, present)
-        if candidates is None:
-            return self._decode(
-                frame, batch, cloud, jnp.arange(size) if only is None else only[None]
+        if candidates is not None:
+            adopt = functools.partial(self._adopt, batch, frame, cloud)
+            return new_anchor(
+                candidates, frame, map_valid(adopt, candidates.means, candidates.valid)
             )
-
-        def start(candidate: PyTree) -> Track:
-            home = one_row(candidate, sketch.dtype).sketch(seed)[0] / frame.unit
-            home = jnp.nan_to_num(home).clip(-FARTHEST, FARTHEST)
-            chosen, weights = window.choose(cloud, home, self.alpha, foreign=True)
-            offset = optax.tree.sub(batch.weighted_sum(weights), candidate)
-            return Track(jax.tree.map(lambda x: jnp.where(weights.any(), x, 0), offset), chosen)
-
-        return new_anchor(candidates, frame, map_valid(start, candidates.means, candidates.valid))
-
-    def _decode(self, frame: Frame, batch: Batch, cloud: Cloud, slots: Array) -> Anchor:
-        """The default decoder's candidates are sets of rows, whose means need not be formed."""
-        unit = frame.unit
-        sigma = None if self.sigma is None else jnp.asarray(self.sigma, unit.dtype) / unit
-        found = shortlist(frame.seed, cloud, self.alpha, sigma)
-        found = found.entries(slots - (slots > 0).astype(slots.dtype) if self._guards else slots)
-
-        def start(entry: tuple[Region, Array]) -> tuple[Track, Array]:
-            region, slot = entry
-            members = region.members(cloud)
-            home = matmul(normalized(members), cloud.points)
-            chosen, weights = window.choose(cloud, home, self.alpha, slot if self._guards else None)
-            offset, lean = decoded_offset(batch, cloud, weights, members)
-            chosen = chosen._replace(centre=home + chosen.lean - lean, lean=lean)
-            return Track(offset, chosen), members.sum()
-
-        tracks, counts = map_valid(start, (found.regions, slots), found.valid)
-        status = worst_of(
-            (found.empty & ~is_blank(found.status), Status.NO_MATCH), (True, found.status)
-        )
-        return new_anchor(
-            MeanList(None, found.valid, ratio(counts, cloud.present), status), frame, tracks
-        )
+        found, slots = self.decode(frame, cloud), jnp.arange(size)
+        entries, valid = found.entries(self.place(slots))
+        tracks, mass = map_valid(lambda x: self.start(batch, cloud, *x), (entries, slots), valid)
+        return new_anchor(MeanList(None, valid, mass, found.status), frame, tracks)
 
     def blank_anchor(self, params: PyTree, dtype: Any) -> Anchor:
         """Zeros in the shape of one slot's anchor."""
         columns = min(sum(leaf.size for leaf in jax.tree.leaves(params)), SKETCH_SIZE)
         zeros = functools.partial(jnp.zeros, dtype=dtype)
-        track = Track(jax.tree.map(lambda x: zeros(x.shape), params), window.blank(columns, dtype))
+        track = Track(optax.tree.zeros_like(params, dtype), window.blank(columns, dtype))
         nothing = MeanList(None, jnp.zeros((), bool), zeros(()), worst_of())
         return new_anchor(nothing, Frame(jnp.uint32(0), zeros(())), track)
 
-    def track(
-        self, key: Array, shared: Frame, track: Track, batch: Batch, present: Array | None = None
-    ) -> tuple[Reading, Track]:
-        cloud = as_cloud(batch.sketch(shared.seed).astype(shared.unit.dtype), shared.unit, present)
-        seed = hashing.seed_of(key)
-        sighting = window.locate(seed, track.window, cloud, self.alpha)
-        weights = normalized(sighting.weights)
-        if self._guards:
-            weights = jnp.where(
-                track.window.guarded, guard(seed, cloud, sighting.weights, self.alpha), weights
+    def glance(self, last: Window, cloud: Cloud) -> tuple[Sighting, Array]:
+        """The cheap first look, and whether a search must follow."""
+        if self.guards:  # slot 0 needs neither, and the other slots pay for both at once
+            nothing = jnp.zeros_like(cloud.points[:, 0])
+            return Sighting(
+                last, nothing, ~last.guarded, jnp.zeros_like(last.radius)
+            ), ~last.guarded
+        sighting = following.glance(last, cloud)
+        return sighting, ~sighting.settled & (cloud.usable_rows > 0) & ~at_rest(cloud)
+
+    def decide(
+        self, last: Window, sighting: Sighting, cloud: Cloud, present: Array, claims: Array | None
+    ) -> tuple[Array, Window, Reading]:
+        """The rows' weights, the next window, and a reading without its gradient."""
+        moved, weights, found, surprise = sighting
+        rows, short = weights.sum(), jnp.zeros((), bool)
+        if claims is not None:
+            weights = honour(weights, claims, present, weights > 0, self.alpha)
+        if self.guards:
+            own = majority.follow(last, cloud, self.alpha, present, claims)
+            moved, weights, rows, short, found, surprise = select(
+                last.guarded,
+                (*own, own.rows > 0, 0),
+                (moved, weights, rows, short, found, surprise),
             )
-        # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
-        # both passes, and runs it twice.
-        gradient = when(
-            sighting.found,
-            lambda: optax.tree.sub(batch.weighted_sum(weights), track.offset),
-            optax.tree.zeros_like(track.offset),
-        )
+        resting = at_rest(cloud)
+        rows = jnp.where(resting, cloud.usable_rows, jnp.where(found, rows, 0))
         status = worst_of(
             (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),
-            (~sighting.found, Status.NO_MATCH),
-            (sighting.surprise > 1, Status.NOISE_CHANGED),
-            (sighting.rows < MIN_CLEAN_ROWS, Status.FEW_ROWS),
+            (~found & ~resting, Status.NO_MATCH),
+            ((surprise > 1) & ~resting, Status.NOISE_CHANGED),
+            (short & ~resting, Status.ALPHA_TOO_LARGE),
+            (
+                (rows < fewest_clean(self.alpha, cloud.present)) & (surprise <= 1),
+                Status.ALPHA_TOO_LARGE,
+            ),
+            (rows < (ABOUT * self.alpha * cloud.present).clip(MIN_CLEAN_ROWS), Status.FEW_ROWS),
         )
-        moved = select(sighting.found, window.advance(track.window, sighting), track.window)
-        reading = Reading(gradient, jnp.where(sighting.found, sighting.rows, 0), status)
-        return reading, Track(track.offset, moved)
+        found &= ~resting
+        weights = jnp.where(found, normalized(weights), 0)
+        return weights, select(found, moved, last), Reading(None, rows, status)
+
+    def track(self, key: Array, shared: Frame, track: Track, batch: Batch) -> tuple[Reading, Track]:
+        cloud = as_cloud(batch.sketch(shared.seed).astype(shared.unit.dtype), shared.unit)
+        sighting, unsure = self.glance(track.window, cloud)
+        search = functools.partial(
+            following.search, hashing.seed_of(key), track.window, cloud, self.alpha
+        )
+        sighting = when(unsure, search, sighting)
+        weights, moved, reading = self.decide(track.window, sighting, cloud, cloud.usable, None)
+        # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
+        # both passes, and runs it twice.
+        summed = functools.partial(gradient, batch, weights, track.offset)
+        found = when(weights.any(), summed, optax.tree.zeros_like(track.offset))
+        return reading._replace(gradient=found), Track(track.offset, moved)
+
+
+def gradient(batch: Batch, weights: Array, offset: PyTree) -> PyTree:
+    """The window's mean less the offset, or zero if there are no weights."""
+    used = weights.any()
+    return jax.tree.map(lambda x, y: x - jnp.where(used, y, 0), batch.weighted_sum(weights), offset)

@@ -1,5 +1,6 @@
 """The tracker as an optax transformation."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import optax
 from jax import Array
 
 from jax_oblivious import _checks
+from jax_oblivious._kernels import hashing
+from jax_oblivious._kernels.cloud import as_cloud
 from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
@@ -15,11 +18,14 @@ from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._sharding import compiled
 from jax_oblivious._status import Status, worst_of
-from jax_oblivious._tracking.interface import Anchor, is_blank, with_anchor_warning
+from jax_oblivious._tracking import following, joint_tracker, renewal
+from jax_oblivious._tracking.following import Sighting
+from jax_oblivious._tracking.interface import FORMAT_VERSION, Anchor, is_blank, with_anchor_warning
 from jax_oblivious._tracking.joint_tracker import JointTracker
+from jax_oblivious._training import keywords
+from jax_oblivious._training.data_parallel import Devices, Spread
+from jax_oblivious._training.keywords import RowOptions
 from jax_oblivious._training.queries import check_params
-
-_PATIENCE = 16  # an anchor that none of this many following batches match came from a bad batch
 
 
 class AggregateState(NamedTuple):
@@ -32,7 +38,7 @@ class AggregateState(NamedTuple):
         anchored: whether an anchor has been taken.
         anchor: that slot's part of the anchor; `anchor.version` is the format version.
         key_data: internal; the PRNG state.
-        probation: internal; how many more batches may fail to match an unconfirmed anchor.
+        probation: internal; counts the batches that fail to match the anchor.
     """
 
     status: Array
@@ -42,17 +48,6 @@ class AggregateState(NamedTuple):
     anchor: Anchor
     key_data: Array
     probation: Array
-
-
-def _check_mask(row_mask: Any, rows: Rows) -> Array | None:
-    if row_mask is None:
-        return None
-    row_mask = jnp.asarray(row_mask)
-    if row_mask.shape != (rows.size,):
-        raise ValueError(
-            f"row_mask must have one entry per row, shape ({rows.size},), got {row_mask.shape}."
-        )
-    return row_mask.astype(bool)
 
 
 def _slot(anchor: Anchor, index: Array | int) -> Anchor:
@@ -90,53 +85,98 @@ def make_anchor(
     alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
     rows = as_rows("gradients", gradients)
     _checks.check_enough_rows("gradients", rows.size, alpha)
-    size, present = check_list_size(list_size, alpha), _check_mask(row_mask, rows)
+    size, present = check_list_size(list_size, alpha), keywords.check_options(rows, row_mask).mask
     return _anchor(_checks.check_key(key), rows, alpha, rows.scalar(sigma), size, present)
 
 
-@compiled("alpha", "premade")
+def _fits(state: AggregateState, tracker: JointTracker) -> Array:
+    """Whether the anchor was taken with an `alpha` on the same side of one half."""
+    window = state.anchor.tracks.window
+    if tracker.guards:  # format 1 also has an unguarded slot 0, but never around a gap
+        return (state.candidate > 0) | window.guarded | (window.growth == 0)
+    return ~window.guarded
+
+
+@compiled("alpha", "devices")
 def _update(
     rows: Rows,
     state: AggregateState,
-    present: Array | None,
+    options: RowOptions,
     alpha: float,
     sigma: Array | None,
-    premade: bool,
+    devices: Devices,
 ) -> tuple[PyTree, AggregateState]:
-    tracker = JointTracker(alpha, sigma)
-    key, step_key = jax.random.split(_checks.wrap_key(state.key_data))
-    anchor, fresh = state.anchor, ~state.anchored
-
-    def take_anchor() -> Anchor:
-        size = default_list_size(alpha)
-        return _slot(tracker.anchor(step_key, rows, None, size, present, state.candidate), 0)
-
-    if not premade:
-        anchor = when(fresh, take_anchor, anchor)
-    # An unused slot is settled too: it must not decode again at every step.
-    anchored = ~is_blank(anchor.status) | premade
-    present = jnp.ones(rows.size, bool) if present is None else present
-    reading, track = tracker.track(
-        step_key, anchor.shared, anchor.tracks, rows, present & anchor.valid
+    tracker, batch, options = (
+        JointTracker(alpha, sigma),
+        Spread(rows, devices),
+        devices.gather(options),
     )
+    present, claims, invalid = keywords.usable_claims(options, rows.size * devices.count)
+    later = state.anchor.version != FORMAT_VERSION
+    misfit = state.anchored & state.anchor.valid & ~_fits(state, tracker)
+    present &= ~later & ~misfit
+
+    # Sketch.
+    seed, frame = hashing.seed_of(_checks.wrap_key(state.key_data)), state.anchor.shared
+    frame = frame._replace(seed=jnp.where(frame.unit > 0, frame.seed, hashing.branch(seed, 0)))
+    state = state._replace(anchor=state.anchor._replace(shared=frame))
+    sketch = batch.sketch(frame.seed)
+
+    # Decide. All the rare work is behind one branch, which is one round trip on an accelerator.
+    def look_closely() -> tuple[Anchor, Array, Array, Sighting]:
+        anchor, anchored, probation = when(
+            ~state.anchored & ~later,
+            lambda: renewal.renew(
+                tracker, batch, sketch, present, state.anchor, state.candidate, state.probation
+            ),
+            (state.anchor, state.anchored, state.probation),
+        )
+        cloud = as_cloud(sketch, anchor.shared.unit, present & anchor.valid)
+        return (
+            anchor,
+            anchored,
+            probation,
+            following.search(seed, anchor.tracks.window, cloud, alpha),
+        )
+
+    sighting, unsure = tracker.glance(
+        state.anchor.tracks.window, as_cloud(sketch, frame.unit, present)
+    )
+    anchor, anchored, probation, sighting = when(
+        ~state.anchored | (unsure & state.anchor.valid),
+        look_closely,
+        (state.anchor, state.anchored, state.probation, sighting),
+    )
+    cloud = as_cloud(sketch, anchor.shared.unit, present)
+    weights, window, reading = tracker.decide(
+        anchor.tracks.window, sighting, cloud, present, claims
+    )
+
+    # Sum.
+    update = joint_tracker.gradient(
+        batch, jnp.where(anchor.valid, weights, 0), anchor.tracks.offset
+    )
+
     status = jnp.where(
-        is_blank(anchor.status),
-        anchor.status,
-        worst_of(
-            (~anchor.valid, Status.UNUSED),
-            (True, with_anchor_warning(reading.status, anchor.status)),
-        ),
+        anchor.valid, with_anchor_warning(reading.status, anchor.status), reading.status
     )
-    missed = (status == int(Status.NO_MATCH)) & (state.probation > 0)
-    probation = jnp.where(is_blank(status), state.probation - missed.astype(jnp.int32), 0)
-    return reading.gradient, AggregateState(
-        status,
-        reading.rows_used,
-        state.candidate,
-        anchored & ~(missed & (probation == 0)),
-        anchor._replace(tracks=track),
-        jax.random.key_data(key),
-        jnp.where(fresh, _PATIENCE, probation),
+    probation, due = renewal.count_down(probation, reading.status, state.anchored & anchor.valid)
+    return update, AggregateState(
+        status=worst_of(
+            (True, status),
+            (invalid, Status.BAD_ARGUMENT),
+            (anchored & is_blank(anchor.status), anchor.status),
+            (anchored & ~anchor.valid & ~is_blank(anchor.status), Status.UNUSED),
+            (later | misfit, Status.WRONG_STATE),
+        ),
+        rows_used=jnp.where(anchor.valid | ~anchored, reading.rows_used, 0),
+        candidate=state.candidate,
+        anchored=anchored & ~due & ~misfit,
+        anchor=anchor._replace(
+            valid=anchor.valid & ~misfit, tracks=anchor.tracks._replace(window=window)
+        ),
+        key_data=state.key_data.at[1].add(1),
+        probation=probation,
     )
 
 
@@ -147,12 +187,14 @@ def aggregate(
     *,
     sigma: _checks.Scalar | None = None,
     anchor: Anchor | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation that turns a stack of gradients into one. Put it first in a chain.
 
-    Its `update` takes per-example, per-microbatch or per-client gradients on axis 0, and an
-    optional keyword `row_mask`, False for rows that are absent. A batch that it cannot use gives
-    a zero update; the state's `status` says why.
+    Its `update` takes per-example, per-microbatch or per-client gradients on axis 0, and two
+    optional keywords: `row_mask`, False for rows that are absent, and `row_weights`, such as each
+    client's number of examples. A batch that it cannot use gives a zero update; the state's
+    `status` says why. If the rows come from named sources, `aggregate_sources` withstands more.
 
     Args:
         key: a PRNG key. Models that share a key and a first batch share one list.
@@ -161,6 +203,7 @@ def aggregate(
             Slot 0 is the best guess, and for `alpha > 1/2` the answer.
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
         anchor: the result of `make_anchor`. By default the first usable batch is the anchor.
+        axis_name: inside `jax.shard_map` or `jax.pmap`, the axis over which the rows are spread.
 
     >>> tx = optax.chain(jo.aggregate(jax.random.key(0), alpha=0.25), optax.sgd(1.0))
     >>> gradients = jnp.ones((64, 3)).at[:48].set(jnp.nan)
@@ -173,31 +216,25 @@ def aggregate(
     if anchor is not None and not isinstance(anchor, Anchor):
         raise TypeError(f"anchor must come from make_anchor, got {type(anchor).__name__}.")
     size = default_list_size(alpha) if anchor is None else len(anchor.valid)
-    if jnp.ndim(candidate) or not jnp.issubdtype(jnp.result_type(candidate), jnp.integer):
-        raise TypeError(f"candidate must be one integer, got {candidate!r}. Use vmap for several.")
-    if not isinstance(candidate, jax.core.Tracer) and not 0 <= candidate < size:
-        raise ValueError(
-            f"candidate must be from 0 to {size - 1}, the list's last slot, got {candidate}."
-        )
+    _checks.check_candidate(candidate, size)
+    devices = Devices(axis_name)
 
     def init(params: PyTree) -> AggregateState:
-        params, index = check_params(params), jnp.asarray(candidate, jnp.int32)
+        params, index = check_params(params, counters=True), jnp.array(candidate, jnp.int32)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None:
             own = JointTracker(alpha, sigma).blank_anchor(params, dtype)
-        else:
-            own = _slot(jax.tree.map(jnp.asarray, anchor), index)
+        else:  # copied, so that the state can be donated
+            own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
             check_like("the anchor's gradients", own.tracks.offset, "params", params)
-        zero = jnp.int32(0)
-        rows_used = jnp.zeros((), own.mass.dtype)
         return AggregateState(
-            zero,
-            rows_used,
-            index,
-            jnp.asarray(anchor is not None),
-            own,
-            jax.random.key_data(key),
-            zero,
+            status=jnp.int32(Status.OK),
+            rows_used=jnp.zeros((), own.mass.dtype),
+            candidate=index,
+            anchored=jnp.array(anchor is not None),
+            anchor=own,
+            key_data=jnp.array(jax.random.key_data(key)),
+            probation=jnp.int32(0),
         )
 
     def update(
@@ -205,36 +242,16 @@ def aggregate(
         state: Any,
         params: PyTree | None = None,
         *,
-        row_mask: Array | None = None,
-        **_: Any,
+        row_mask: Any = None,
+        row_weights: Any = None,
+        **others: Any,
     ) -> tuple[PyTree, AggregateState]:
-        advice = (
-            "aggregate needs gradients stacked on axis 0, not already averaged: "
-            "use jax.vmap(jax.grad(loss)), and put aggregate first in the chain."
-        )
-        offset = state.anchor.tracks.offset
-        check_like(
-            "gradients",
-            updates,
-            "params",
-            offset,
-            lambda x: jnp.shape(x)[1:] if jnp.ndim(x) else (-1,),
-            advice,
-        )
-        rows = as_rows("gradients", updates)
-        _checks.check_enough_rows("gradients", rows.size, alpha)
-        dtype = state.rows_used.dtype
-        work = rows if rows.dtype == dtype else jax.tree.map(lambda x: x.astype(dtype), rows)
-        present = _check_mask(row_mask, rows)
-        gradient, state = _update(
-            work, state, present, alpha, work.scalar(sigma), anchor is not None
-        )
-        like = rows.tree if params is None else params
-        return jax.tree.map(_cast_like, gradient, like), state
+        keywords.warn_of_near_misses(others)
+        offset, dtype = state.anchor.tracks.offset, state.rows_used.dtype
+        rows = keywords.stacked_rows("aggregate", updates, offset, dtype)
+        _checks.check_enough_rows("gradients", rows.size * devices.count, alpha)
+        options = keywords.check_options(rows, row_mask, row_weights)
+        found, state = _update(rows, state, options, alpha, rows.scalar(sigma), devices)
+        return keywords.cast_like(found, updates if params is None else params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _cast_like(value: Array, model: Any) -> Array:
-    dtype = jnp.result_type(model)
-    return value.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else value

@@ -18,7 +18,7 @@ from jax_oblivious._sources import records
 from jax_oblivious._sources.round import Guidance, slots, weigh_round
 from jax_oblivious._status import Status, worst_of
 from jax_oblivious._training import keywords
-from jax_oblivious._training.data_parallel import Devices
+from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
 from jax_oblivious._training.queries import check_params
 
@@ -86,7 +86,7 @@ def _update(
     if claims is not None:
         weights = honour(weights, claims, present, found.core, alpha)
     weights = normalized(weights)
-    update = devices.weighted_sum(rows, weights)
+    update = Spread(rows, devices).weighted_sum(weights)
 
     table, shares = found.table, weights
     if options.ids is not None:

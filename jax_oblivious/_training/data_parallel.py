@@ -48,9 +48,23 @@ class Devices:
     def average(self, value: Array) -> Array:
         return value if self.axis_name is None else self.gather(value[None]).mean(axis=0)
 
-    def weighted_sum(self, rows: Rows, weights: Array) -> PyTree:
-        """The sum over all devices' rows, given the weights of them all."""
-        if self.axis_name is None:
-            return rows.weighted_sum(weights)
-        own = weights.reshape(self.count, rows.size)[lax.axis_index(self.axis_name)]
-        return lax.psum(rows.weighted_sum(own), self.axis_name)
+
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    """The `Batch` of all devices' rows, of which this device holds `rows`."""
+
+    rows: Rows
+    devices: Devices
+
+    def sketch(self, seed: Array) -> Array:
+        return self.devices.gather(self.rows.sketch(seed))
+
+    def project(self, direction: PyTree) -> Array:
+        return self.devices.gather(self.rows.project(direction))
+
+    def weighted_sum(self, weights: Array) -> PyTree:
+        name = self.devices.axis_name
+        if name is None:
+            return self.rows.weighted_sum(weights)
+        own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
+        return lax.psum(self.rows.weighted_sum(own), name)

@@ -18,7 +18,13 @@ from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, slot_statuses, worst_of
 from jax_oblivious._tracking import other_trackers
-from jax_oblivious._tracking.interface import Decoder, Tracker, is_blank, with_anchor_warning
+from jax_oblivious._tracking.interface import (
+    FORMAT_VERSION,
+    Decoder,
+    Tracker,
+    is_blank,
+    with_anchor_warning,
+)
 from jax_oblivious._tracking.joint_tracker import JointTracker
 from jax_oblivious._training.paths import DescentState, map_live
 from jax_oblivious._training.queries import Oracle, check_params, draw_batch
@@ -213,6 +219,10 @@ def descent(
             oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size
         )
         reading, track = tracker.track(track_key, state.anchor.shared, path.track, batch)
+        later = state.anchor.version != FORMAT_VERSION
+        reading = reading._replace(
+            status=worst_of((True, reading.status), (later, Status.WRONG_STATE))
+        )
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
         updates, opt_state = optimizer.update(gradient, path.opt_state, path.params)
         params = optax.apply_updates(path.params, updates)

@@ -1,18 +1,22 @@
-"""How wrong each window's estimate of the shift is likely to be.
+"""The choice of a window: of several concentric soft balls, the one of least risk.
 
-A narrow window has little variance but cuts into the observation noise, whose law differs
-between the samples. So each window is checked against the wider ones, as in Lepski's method:
-disagreement beyond their sampling error is the narrower window's bias.
+Risk is variance plus squared bias. A narrow ball has little variance, but cuts into the observation
+noise, whose law may change. Given two samples that bias is measured, as in Lepski's method: it is
+the ball's disagreement with the wider ones, beyond their sampling error. Given one, as at an
+anchor, it is bounded: noise of variance `sigma^2` that is cut at `r` loses at most `sigma^2 / r`.
 
 The constants were fitted to the shift benchmark and eight other laws, in 1 and 32 dimensions.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._kernels.cloud import Centred
 from jax_oblivious._kernels.numerics import matmul, ratio, squared_norm, take
-from jax_oblivious._kernels.windows import Centred, Windows
+from jax_oblivious._kernels.windows import Windows, measure
 
 _THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias...
 _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
@@ -20,6 +24,14 @@ _HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, co
 _NEIGHBOUR_VARIANCE = 2.0  # any disagreement with a window this nearly as good counts
 _NEIGHBOUR_WEIGHT = 1.5
 _MOST_FLUX = 0.9
+
+
+class Choice(NamedTuple):
+    squared_radius: Array
+    risk: Array
+    weights: Array  # (samples, rows), blended over the best windows
+    counts: Array  # (samples,)
+    correction: Array  # to the shift between two samples
 
 
 def _difference_variances(cloud: Centred, found: Windows, gains: Array) -> Array:
@@ -33,7 +45,7 @@ def _difference_variances(cloud: Centred, found: Windows, gains: Array) -> Array
     return jnp.maximum(own[:, None] + own[None] - 2 * gram, 0)
 
 
-def assess(
+def _compare(
     clouds: Centred, found: Windows, squared_radii: Array, sigma: Array | None
 ) -> tuple[Array, Array]:
     """Each window's correction to the shift, and the expected squared error of the result.
@@ -67,9 +79,40 @@ def assess(
     return corrections, jnp.where(found.counts.min(axis=0) > 1.5, variances + bias, jnp.inf)
 
 
-def blend(risks: Array) -> Array:
+def _blend(risks: Array) -> Array:
     """Shares that favour the windows of least risk. Blending is steadier than choosing."""
     known = jnp.isfinite(risks)
     merit = jnp.where(known, risks.min().clip(max=1e35) / jnp.where(known, risks, 1), 0) ** 3
     merit = jnp.where(merit > 1e-3, merit, 0)
     return ratio(merit, merit.sum())
+
+
+def choose_window(
+    clouds: Centred,
+    squared_radii: Array,
+    taper: float | Array,
+    sigma: Array | None,
+    *,
+    thinning: Array | float = 1.0,
+    resolution: Array | float = 0.0,
+) -> Choice:
+    """Choose for the one or two samples on the first axis of `clouds`. One needs `sigma`.
+
+    The window is for batches that have `thinning` times fewer rows than that one.
+    """
+    found = jax.vmap(lambda cloud: measure(cloud, squared_radii, taper))(clouds)
+    if len(clouds.norms) == 2:
+        corrections, risks = _compare(clouds, found, squared_radii, sigma)
+    else:
+        assert sigma is not None
+        corrections = jnp.zeros_like(found.means[0])
+        risks = thinning * found.variances[0] + sigma**2 * (sigma**2 / squared_radii)
+    risks += resolution
+    shares = _blend(risks)
+    return Choice(
+        squared_radius=squared_radii[risks.argmin()],
+        risk=risks.min(),
+        weights=matmul(shares, found.weights),
+        counts=matmul(found.counts, shares),
+        correction=matmul(shares, corrections),
+    )

@@ -1,0 +1,108 @@
+"""A cloud summarised as a few weighted clumps."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels.cloud import ABOUT, Cloud, fewest_clean, thin
+from jax_oblivious._kernels.hashing import branch
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
+from jax_oblivious._kernels.selection import kth_smallest, sort, spread_indices
+
+_PROBES = 10  # per 1 / alpha: all of them miss the clean rows with probability exp(-10)
+_CLUMP_REACH = 1.3  # covers a high-dimensional cluster, but not a neighbour two sigma away
+_CHEBYSHEV_REACH = 7.0  # sigmas from a typical clean row that hold nearly all the others
+_FEWEST_DENSE = 8  # rows from which a density means something
+
+
+class Clumps(NamedTuple):
+    centres: Array  # (clumps, columns)
+    spreads: Array  # mean squared distance of a clump's rows from its centre
+    masses: Array  # fractions of the rows present; zero for unused slots
+
+
+class Survey(NamedTuple):
+    clumps: Clumps
+    support: Array  # the least fraction of the rows that the clean ones can be taken to make up
+    overstated: Array  # whether alpha is larger than the rows bear out
+
+
+def probe(seed: Array, cloud: Cloud, alpha: float) -> Array:
+    """Enough random usable rows that some of them are clean."""
+    count = min(len(cloud.points), math.ceil(_PROBES / alpha))
+    return cloud.points[spread_indices(seed, cloud.usable, count)]
+
+
+def _support(
+    distances: Array, cloud: Cloud, alpha: float, sigma: Array | None
+) -> tuple[Array, Array]:
+    """How many rows to rely on, and whether that is fewer than alpha promises.
+
+    Without sigma the only evidence against alpha is a dense group that ends, at a wide gap,
+    before it has its share of the rows, while no compact cluster has that share.
+    """
+    promised = fewest_clean(alpha, cloud.present)
+    needed = jnp.minimum(promised, cloud.usable_rows).clip(1)
+    dense = jnp.minimum(needed, _FEWEST_DENSE + needed / 32)
+    outward = sort(distances[kth_smallest(distances, dense, exact=False).argmin()])
+    inside, exact = gaps.counts_of(outward), outward == 0
+    outward += rounding(cloud.points).min()
+    ends = (
+        (gaps.clarity(outward) > 0.8 * gaps.CLEAR) & ~exact & (inside >= dense) & (inside < needed)
+    )
+    group = ends.argmax()
+    closes, tails = gaps.cluster_ends(outward, group)
+    others = (closes & (tails <= gaps.COMPACT) & (inside >= needed)).any() & (
+        inside[group] < ABOUT * needed
+    )
+    overstated = ends.any() & ~others
+    if sigma is not None:
+        tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
+        overstated = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
+    support = jnp.where(overstated & ends.any(), inside[group], needed)
+    return support, overstated | (cloud.usable_rows < promised)
+
+
+def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
+    """Take the tightest ball that still has `least` unclaimed rows, `slots` times."""
+
+    def claim(free: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        open_ = matmul(balls, free) >= least
+        best = jnp.where(open_, radii, jnp.inf).argmin()
+        members = jnp.where(open_.any(), balls[best] * free, 0)
+        return free - members, (members, radii[best])
+
+    return lax.scan(claim, jnp.ones(balls.shape[1], balls.dtype), length=slots)[1]
+
+
+def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: int) -> Survey:
+    """Summarise the cloud as up to `slots` clumps, the tightest first.
+
+    A clump starts from a ball of about half the clean rows' share, so that wherever the clean
+    rows are, some clump is among them. A large cluster may become several clumps.
+    """
+    cloud = thin(branch(seed, 0), cloud, alpha)
+    dtype, probes = cloud.points.dtype, probe(branch(seed, 1), cloud, alpha)
+    distances = cloud.distances(probes)
+    support, overstated = _support(distances, cloud, alpha, sigma)
+
+    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), cloud.usable_rows)
+    radii = kth_smallest(distances, size, exact=False) + rounding(probes)
+    balls = (distances <= _CLUMP_REACH**2 * radii[:, None]) & cloud.usable[None]
+    members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(0.75 * size, 1), slots)
+    used = members.any(axis=1)
+    centres = matmul(normalized(members), cloud.points)
+
+    distances = jnp.where(used[:, None], cloud.distances(centres), jnp.inf)
+    spreads = jnp.sum(normalized(members) * jnp.where(members > 0, distances, 0), axis=1)
+    # The rows that no ball claimed join the nearest clump, so that masses are the clusters' own.
+    # Among identical rows the spread is the centre's own rounding, which can exceed the radius.
+    reach = jnp.where(used, jnp.maximum(16 * radii, 4 * spreads), -1)[:, None]
+    near = jnp.where(distances <= reach, distances, jnp.inf)
+    joined = (jnp.arange(slots)[:, None] == near.argmin(axis=0)[None]) & jnp.isfinite(near)
+    masses = ratio(joined.sum(axis=1, dtype=dtype), cloud.present)
+    clumps = Clumps(centres, spreads + rounding(centres), masses)
+    return Survey(clumps, ratio(support, cloud.present), overstated)

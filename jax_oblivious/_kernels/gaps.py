@@ -1,0 +1,68 @@
+"""Where a cluster ends: the one test of a gap that the decoder and the trackers share.
+
+Everything here looks at `outward`: the rows' squared distances from a centre, in ascending order,
+positive, and infinite for rows that are not usable.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
+from jax_oblivious._kernels.selection import sort
+
+CLEAR = 1.5  # in log distance: a factor of 4.5, past which a gap is no better for being wider
+_STRAYS = 32  # one row in this many may lie in a gap
+_CHANCE = 2.5  # a tail of bounded variance leaps this far before its last row once in 150 times
+COMPACT = 3.0  # a compact set's last row is within this many times its median distance
+
+
+def outward_from(cloud: Cloud, centre: Array) -> Array:
+    return sort(centre_on(cloud, centre).norms) + rounding(centre)
+
+
+def within(cloud: Cloud, centre: Array, outward: Array, count: Array) -> Array:
+    """1 for the `count` rows nearest the centre, and for those tied with them."""
+    reach = outward[count.astype(jnp.int32).clip(1) - 1] + rounding(centre)
+    return (cloud.usable & (centre_on(cloud, centre).norms <= reach)).astype(outward.dtype)
+
+
+def mean_of(cloud: Cloud, weights: Array) -> Array:
+    return matmul(normalized(weights), cloud.points)
+
+
+def counts_of(outward: Array) -> Array:
+    return jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
+
+
+def clarity(outward: Array) -> Array:
+    """How clear the gap after each row is: zero if chance explains it, and at most about `CLEAR`.
+
+    In log distance, a gap must be half as wide as the outer three quarters of the ball before it,
+    and wider still if few rows lie before it or after it.
+    """
+    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
+    strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // 8)
+    logs = jnp.log(outward.clip(max=WIDEST)) / 2
+    step, leap = (logs[jnp.minimum(inside + skip, usable - 1)] - logs for skip in (0, strays))
+
+    before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
+    width = (logs - logs[(inside - 1) // 4]).clip(max=2 * CLEAR)
+    least = jnp.maximum(width * (0.5 + 6 / before), 0.1 + 2 / before)
+    least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
+    # The single step places the gap among its strays; of equally clear gaps the nearer wins.
+    score = (leap.clip(max=CLEAR) + step.clip(max=CLEAR) / 4) * (1 - 0.2 * before / len(logs))
+    return jnp.where((leap > least) & (inside < usable), score, 0)
+
+
+def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array]:
+    """After which rows a gap comes, or the last row; and how far out each is, in median distances.
+
+    The first `skipped` rows do not count towards the medians.
+    """
+    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    last = inside == jnp.isfinite(outward).sum(dtype=jnp.int32)
+    return (clarity(outward) > 0) | last, jnp.sqrt(
+        ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2])
+    )

@@ -1,0 +1,131 @@
+"""Finding a window's rows in the next batch.
+
+A glance moves the window from where it last was. Only if the rows do not lie around it as they did
+at the anchor does a search try other places, and other sizes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
+from jax_oblivious._kernels.clumps import probe
+from jax_oblivious._kernels.numerics import matmul, ratio, select, squared_norm
+from jax_oblivious._tracking.window import Signature, Window, fit, nearest_cluster, signature
+
+_MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
+_ERRORS = 4.0  # standard errors by which a feature of the signature may change...
+_ALLOWANCES = 0.1, 0.1, 0.15, 0.1  # ...plus these, since the observation noise changes freely
+_SHARE, _FAR = 0, 2  # indices of features
+_SETTLED = 0.7  # a surprise below this needs no search
+_GROWTH = 4.0  # if the clean rows spread out, the radius stays this far ahead of them
+
+
+class Sighting(NamedTuple):
+    window: Window  # for the next batch
+    weights: Array  # between 0 and 1
+    found: Array  # whether it holds a quarter of the rows that it should
+    surprise: Array  # above 1, the batch does not have the window's signature
+
+    @property
+    def settled(self) -> Array:
+        return self.found & (self.surprise < _SETTLED)
+
+
+def _features(of: Signature) -> tuple[Array, Array, Array]:
+    """The shares as angles, and the means over the rows outside; their variances and counts.
+
+    An angle's error does not depend on the share, and the others' not on how many lie outside.
+    """
+    outside = (1 - of.means[:2].sum()).clip(1e-3)
+    far, direction = of.means[2] / outside, of.means[3:] / outside
+    squares = of.variances[2:] + jnp.stack([of.means[2] ** 2, squared_norm(of.means[3:])])
+    variances = (squares / outside - jnp.stack([far**2, squared_norm(direction)])).clip(0)
+    counts = jnp.repeat(jnp.stack([of.rows.clip(1), (outside * of.rows).clip(1e-3)]), 2)
+    variances = jnp.append(jnp.ones(2, counts.dtype), variances + 1 / counts[2:])
+    angles = 2 * jnp.arcsin(jnp.sqrt(of.means[:2].clip(0, 1)))
+    return jnp.concatenate([angles, far[None], direction]), variances, counts
+
+
+def _changes(seen: Signature, expected: Signature) -> tuple[Array, Array]:
+    """How much each of the four features has changed, and how much it may."""
+    (now, variances, counts), (then, usual, before) = _features(seen), _features(expected)
+    change = jnp.append((now - then)[:3], jnp.linalg.norm((now - then)[3:]))
+    errors = jnp.sqrt(jnp.maximum(variances, usual) / counts + usual / before)
+    return change, _ERRORS * errors + np.array(_ALLOWANCES, change.dtype)
+
+
+def _settle(window: Window, cloud: Cloud) -> tuple[Sighting, Array]:
+    """Move the window until its mean leans as it did at the anchor; and its share's surprise.
+
+    One that ends at a gap also grows or shrinks, as far as the rows inside and outside both have.
+    """
+    centre = window.centre
+    for _ in range(_MOVES):
+        seen = centre_on(cloud, centre)
+        weights = window.weigh(seen)
+        count = weights.sum()
+        centre += jnp.where(count > 0, ratio(matmul(weights, seen.points), count) - window.lean, 0)
+    now, spread = signature(cloud, seen, weights, window.first_radius)
+    change, limit = _changes(now, window.signature)
+
+    outer = change[_FAR] - change[_FAR].clip(-_SETTLED * limit[_FAR], _SETTLED * limit[_FAR])
+    inner = jnp.log((spread * window.growth / window.first_radius).clip(1e-30)) / 2
+    zoom = jnp.where(window.growth > 0, outer.clip(inner.clip(max=0), inner.clip(0)), 0)
+    surprises = change.at[_FAR].add(-zoom) / limit
+    first = (window.first_radius * jnp.exp(2 * zoom)).clip(1e-30, WIDEST)
+    radius = (jnp.minimum(window.growth / 2, _GROWTH**2) * spread).clip(first, WIDEST)
+    resized = window._replace(first_radius=first, radius=radius)
+    moved = select(surprises[_SHARE] <= 1, resized, window)._replace(centre=centre)
+
+    found = count >= jnp.maximum(window.signature.means[_SHARE] * cloud.present / 4, 0.5)
+    sighting = Sighting(select(found, moved, window), weights, found, jnp.abs(surprises).max())
+    return sighting, surprises[_SHARE]
+
+
+def glance(window: Window, cloud: Cloud) -> Sighting:
+    return _settle(window, cloud)[0]
+
+
+def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
+    """The least surprising sighting from the last centre and from random rows.
+
+    Another place wins only with a match, and half the surprise of staying. If a window that ends
+    at a gap has lost or gained rows all the same, it is fitted afresh at each place; and if they
+    are many, the distance of those outside does not count.
+    """
+    starts = jnp.concatenate([window.centre[None], probe(seed, cloud, alpha) - window.lean[None]])
+    expected = window.signature.means[_SHARE] * cloud.present
+
+    def bar(best: Sighting) -> Array:
+        return jnp.where(best.found, best.surprise / 2, 1).clip(max=1)
+
+    def moved(index: Array, state: tuple[Sighting, Array, Array]) -> tuple[Sighting, Array, Array]:
+        best, to_beat, _ = state
+        stays, polishes = index == 0, index == len(starts)  # the winner gets a second settling
+        start = jnp.where(polishes, best.window.centre, starts[index])
+        new, share = _settle(window._replace(centre=start), cloud)
+        wins = new.found & (new.surprise < to_beat)
+        to_beat = jnp.where(stays, bar(new), jnp.where(wins, new.surprise, to_beat))
+        return select(stays | wins | polishes, (new, to_beat, share), state)
+
+    def refitted(index: Array, state: tuple[Sighting, Array]) -> tuple[Sighting, Array]:
+        centre, count, isolated = nearest_cluster(cloud, starts[index], alpha, expected)
+        fresh, weights = fit(cloud, centre, count, isolated)
+        change, limit = _changes(fresh.signature, window.signature)
+        surprises = jnp.abs(change) / limit
+        cost = jnp.where(lost, surprises.at[_FAR].set(0), surprises).max()
+        whole = weights.sum() > 0.95 * cloud.usable_rows
+        fresh = fresh._replace(growth=jnp.maximum(fresh.growth, 1))
+        new = Sighting(fresh, weights, jnp.ones((), bool), surprises.max())
+        return select((cost < state[1]) & (isolated | whole), (new, cost), state)
+
+    one = jnp.ones_like(expected)
+    nothing = Sighting(window, jnp.zeros_like(cloud.points[:, 0]), jnp.zeros((), bool), one)
+    tries = jnp.where(cloud.usable_rows > 0, len(starts) + 1, 0)
+    best, _, gain = lax.fori_loop(0, tries, moved, (nothing, one, one))
+    lost = ~best.found | (jnp.abs(gain) > 1)
+    refits = (lost | (gain > _SETTLED)) & (window.growth > 0)
+    return lax.fori_loop(0, jnp.where(refits, tries - 1, 0), refitted, (best, bar(best)))[0]

@@ -1,0 +1,153 @@
+"""Following a clean majority, against a minority that may do anything.
+
+A majority needs no anchor, so each batch is judged afresh:
+
+1. Cut the rows at the clearest gap that leaves a majority.
+2. Drop rows that act together, if most do not: those that nearly coincide, or lie along one ray.
+3. Clip what lies beyond the nearest `alpha` share, so far as it would move their mean by more than
+   a part of their own spread.
+
+The window only remembers the cluster's place, and the running mean and variance of its share. They
+tell whether a share below `alpha`, or even below a half, is chance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels.claims import honour
+from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on, fewest_clean
+from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm
+from jax_oblivious._kernels.selection import quantile
+from jax_oblivious._tracking.window import Window
+
+# Distances between neighbours, in reaches of the `alpha` share.
+_GROUPED = 0.2
+_COLLUDING = 0.1  # rare by chance, except in one dimension, where it holds for most rows
+_ALIGNED = 0.7  # a cosine that is four times what chance gives in the sketch
+_STRETCHED = 10.0  # reaches of the least majority; honest groups lie well within
+_MOST_PROBES = 64  # rows that the others are compared with, to find them
+_MOST_PULL = 0.6  # in spreads; it leaves room for the error of the sketch
+_NEAR = 10.0  # reaches within which a share that is short of `alpha` takes in scattered rows
+_MEMORY = 64  # batches
+
+
+class Majority(NamedTuple):
+    window: Window
+    weights: Array  # between 0 and 1, times the claims
+    rows: Array
+    short: Array  # whether the cluster keeps holding less than `alpha` of the rows
+
+
+def start(window: Window, alpha: float) -> Window:
+    """The window that knows only what `alpha` promises."""
+    means, variances, rows = window.signature
+    signature = window.signature._replace(
+        means=means.at[0].set(alpha), variances=variances.at[0].set(0), rows=rows.clip(max=64)
+    )
+    return window._replace(guarded=jnp.ones((), bool), signature=signature)
+
+
+def _to_neighbours(cloud: Cloud, centre: Array, reach: Array) -> Array:
+    """Each row's squared distance to its nearest, in reaches; infinite far from the centre."""
+    seen = centre_on(cloud, centre)
+    near = seen.norms <= 4 * reach
+    points, norms = jnp.where(near[:, None], seen.points, 0), jnp.where(near, seen.norms, jnp.inf)
+    probes = np.linspace(0, len(norms) - 1, min(len(norms), _MOST_PROBES)).astype(np.int32)
+    distances = norms[:, None] + norms[probes][None] - 2 * matmul(points, points[probes].T)
+    others = np.arange(len(norms))[:, None] != probes[None]
+    return jnp.where(others, distances, jnp.inf).min(axis=1) / reach
+
+
+def _on_a_ray(cloud: Cloud, centre: Array, reach: Array) -> Array:
+    """The rows that line up with those beyond `reach`, if those stretch far out along one ray."""
+    seen = centre_on(cloud, centre)
+    norms = jnp.where(cloud.usable, seen.norms, 0) + rounding(centre)
+    units, outer = seen.points * lax.rsqrt(norms)[:, None], (norms > 2 * reach).astype(reach.dtype)
+    direction = matmul(normalized(outer), units)
+    cosines = matmul(units, direction) * lax.rsqrt(squared_norm(direction).clip(1e-9))
+    aligned = cosines > _ALIGNED
+    stretched = jnp.where(aligned, norms, 0).max() > _STRETCHED**2 * reach
+    narrow = (jnp.abs(cosines) > _ALIGNED).sum(dtype=reach.dtype) < 0.75 * cloud.usable_rows
+    return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= 3)
+
+
+def _limit(cloud: Cloud, kept: Array, core: Array, shares: Array) -> Array:
+    """Weights for the rows `kept`, of which those in `core` are never clipped."""
+    centre = gaps.mean_of(cloud, core)
+    seen = centre_on(cloud, centre)
+    norms = jnp.where(kept, seen.norms, 0)
+    reach = jnp.where(core > 0, norms, 0).max() + rounding(centre)
+    clipped = reach / jnp.maximum(norms, reach)
+    shares = normalized(jnp.where(kept, shares, 0))
+    pulls = matmul(jnp.stack([shares * clipped, shares * (1 - clipped)]), seen.points)
+    inner, outer = jnp.sqrt(squared_norm(pulls))
+    room = _MOST_PULL * jnp.sqrt(matmul(normalized(core), norms)) - inner
+    return shares * (clipped + ratio(room, outer).clip(0, 1) * (1 - clipped))
+
+
+def follow(
+    window: Window, cloud: Cloud, alpha: float, present: Array, claims: Array | None
+) -> Majority:
+    share, variance = window.signature.means[0], window.signature.variances[0]
+    rows, seen_before = cloud.present.clip(1), window.signature.rows.clip(1)
+    needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), cloud.usable_rows)
+    error = jnp.sqrt((variance + alpha * (1 - alpha) * rows / seen_before) / seen_before)
+
+    # Where the share is known to vary, the cluster is kept through a batch in which it is outvoted.
+    former = centre_on(cloud, window.centre).norms <= window.radius
+    left = former.sum(dtype=rows.dtype)
+    outvoted = (left <= rows / 2) & (left > share * rows - 3 * jnp.sqrt(variance * rows))
+    outvoted &= share > jnp.maximum(alpha - 2 * error, 0.5)
+    least = jnp.maximum(fewest_clean(alpha, rows), rows // 2 + 1)
+    least = jnp.minimum(jnp.where(outvoted, left, least), cloud.usable_rows)
+    centre = quantile(cloud.points.T, jnp.where(outvoted, former, cloud.usable), 0.5)
+    centre = gaps.mean_of(
+        cloud, gaps.within(cloud, centre, gaps.outward_from(cloud, centre), least)
+    )
+
+    outward = gaps.outward_from(cloud, centre)
+    inside, clarity = gaps.counts_of(outward), gaps.clarity(outward)
+
+    def cut(least: Array) -> Array:
+        allowed = jnp.where(inside >= least, clarity, 0)
+        return jnp.where(allowed.max() > 0, inside[allowed.argmax()], cloud.usable_rows)
+
+    def reach(count: Array) -> Array:
+        return outward[count.astype(jnp.int32).clip(1) - 1].clip(max=WIDEST)
+
+    # A lasting shortfall means that honest rows lie apart: in other groups, or not far away.
+    cluster, spacing = cut(least), _to_neighbours(cloud, centre, reach(needed))
+    grouped, crowd, near = (
+        (spacing < limit**2).sum(dtype=rows.dtype) for limit in (_GROUPED, _COLLUDING, np.inf)
+    )
+    short = (cluster < needed) & (share < alpha - 4 * error)
+    widen = short & ((grouped >= needed) | (reach(needed) < _NEAR**2 * reach(cluster)))
+    count = jnp.where(widen, cut(needed), cluster)
+
+    kept = gaps.within(cloud, centre, outward, count) > 0
+    colluded = (crowd >= 3) & (crowd <= 1.5 * (count - needed)) & (2 * crowd < near)
+    core = gaps.within(cloud, centre, outward, jnp.minimum(count, needed))
+    kept &= ~(colluded & (spacing < _COLLUDING**2))
+    kept &= widen | ~_on_a_ray(cloud, centre, reach(least))
+    ones = kept.astype(rows.dtype)
+    shares = ones if claims is None else honour(ones, claims, present, kept, alpha)
+    weights = _limit(cloud, kept, core * ones, shares)
+
+    step = rows / (seen_before + rows)
+    news = cluster / rows - share
+    signature = window.signature._replace(
+        means=window.signature.means.at[0].add(step * news),
+        variances=window.signature.variances.at[0].add(
+            step * ((1 - step) * rows * news**2 - variance)
+        ),
+        rows=jnp.minimum(seen_before + rows, _MEMORY * rows),
+    )
+    radius = jnp.minimum(
+        4 * reach(cluster), jnp.sqrt(reach(cluster)) * jnp.sqrt(reach(cluster + 1))
+    )
+    window = window._replace(centre=centre, radius=radius, signature=signature)
+    return Majority(window, weights, ones.sum(), short)

@@ -1,0 +1,79 @@
+"""Taking an anchor in the middle of a run, for one slot."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._kernels.cloud import as_cloud, find_unit
+from jax_oblivious._kernels.numerics import select, squared_norm
+from jax_oblivious._mean.candidates import Shortlist
+from jax_oblivious._mean.list_decoding import MeanList
+from jax_oblivious._rows import Batch
+from jax_oblivious._status import Status, has, worst_of
+from jax_oblivious._tracking.interface import Anchor, is_blank, new_anchor
+from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, at_rest
+
+_PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
+_PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
+_RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
+
+
+def count_down(probation: Array, status: Array, tested: Array) -> tuple[Array, Array]:
+    """The next `probation`, and whether to anchor again.
+
+    While it is positive no batch has yet matched the anchor. Below zero it counts mismatches.
+    """
+    missed = tested & has(status, Status.NO_MATCH, Status.NOISE_CHANGED)
+    due = missed & ((probation == 1) | (probation <= 1 - _PATIENCE))
+    after = jnp.where(missed, probation - 1, jnp.where(tested & ~is_blank(status), 0, probation))
+    return jnp.where(due, probation, after), due
+
+
+def _heir(found: Shortlist, old: Anchor, unit: Array, place: Array) -> tuple[Array, Array]:
+    """The entry that carries a path on, and whether that is only a guess.
+
+    It is the best one that lies where the window was, and is not much heavier. Failing that the
+    path keeps its place in the list, which is no guess only if the best entry has no rival.
+    """
+    last, valid = old.tracks.window, found.looseness < jnp.inf
+    distances = squared_norm(found.sets.means - (last.centre * (old.shared.unit / unit))[None])
+    same = (
+        valid & (distances <= found.sets.spreads) & (found.masses <= 1.5 * last.signature.means[0])
+    )
+    rivalled = (found.looseness[1] < found.looseness[0] + _RIVAL) | ((place > 0) & valid[1])
+    fallback = jnp.where(valid[place], place, 0)
+    return jnp.where(
+        same.any(), same.argmax().astype(place.dtype), fallback
+    ), ~same.any() & rivalled
+
+
+def renew(
+    tracker: JointTracker,
+    batch: Batch,
+    sketch: Array,
+    present: Array,
+    old: Anchor,
+    slot: Array,
+    probation: Array,
+) -> tuple[Anchor, Array, Array]:
+    """An anchor on this batch, whether it could be taken, and the next `probation`.
+
+    If it could not, the old one stays. `sketch` was made with the old one's seed.
+    """
+    frame = Frame(old.shared.seed, find_unit(sketch, alpha=tracker.alpha, present=present))
+    cloud = as_cloud(sketch, frame.unit, present)
+    found, place = tracker.decode(frame, cloud), tracker.place(slot)
+    heir, guessed = _heir(found, old, frame.unit, place)
+    inherits = old.valid & (probation < 0)
+    entry, valid = found.entries(jnp.where(inherits, heir, place))
+    track, mass = tracker.start(batch, cloud, entry, slot)
+    lost = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
+    status = worst_of((True, found.status), (lost, Status.AMBIGUOUS))
+    anchor = new_anchor(MeanList(None, valid, jnp.where(valid, mass, 0), status), frame, track)
+    taken = ~is_blank(status) & ~at_rest(cloud)
+    waiting = old._replace(
+        shared=select(old.valid, old.shared, frame), status=jnp.where(old.valid, old.status, status)
+    )
+    anchor = select(
+        taken & valid, anchor, select(taken, anchor._replace(tracks=old.tracks), waiting)
+    )
+    return anchor, taken, jnp.where(taken, jnp.where(inherits, 0, _PROBATION), probation)
