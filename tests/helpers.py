@@ -1,6 +1,7 @@
 """Data and calls that several test files share. Sharing shapes shares compilations."""
 
 import functools
+import socket
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,12 @@ DIM = 49
 
 def keys(count, seed=0):
     return jax.random.split(jax.random.key(seed), count)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def contaminated(seed, rows, dim, alpha=0.25, sigma=1.0):
