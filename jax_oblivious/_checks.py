@@ -80,6 +80,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_budget(memory_budget: Any) -> int | None:
+    if memory_budget is None:
+        return None
+    return math.ceil(check_positive("memory_budget", memory_budget))
+
+
 def check_enough_rows(name: str, rows: int, alpha: float) -> None:
     needed = ceil(MIN_CLEAN_ROWS / alpha)
     if rows < needed:

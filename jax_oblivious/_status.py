@@ -148,6 +148,11 @@ def worst_of(*cases: tuple[Array | bool, Status | Array]) -> Array:
     return status
 
 
+def worst_among(statuses: Array) -> Array:
+    """The most severe entry of a vector of statuses."""
+    return statuses[jnp.asarray(_SEVERITY)[statuses].argmax()]
+
+
 def slot_statuses(valid: Array, own: Array, of_list: Array) -> Array:
     """Each valid slot's `own` status. The rest are `UNUSED`, or say why the whole list is empty."""
     explained = ~valid.any() & (of_list != 0)

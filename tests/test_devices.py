@@ -1,7 +1,6 @@
 """Many devices, many processes, and accelerators as far as they go without one."""
 
 import re
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import jax.export
 import pytest
 
 from jax_oblivious._training.progress import progress_bar
-from tests.helpers import CALLS, KEY
+from tests.helpers import CALLS, KEY, free_port
 
 CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
@@ -41,9 +40,7 @@ def test_eight_devices_with_rows_parameters_trials_or_candidates_split():
 
 
 def test_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
+    port = str(free_port())
     run_together(["processes", port, "0"], ["processes", port, "1"])
 
 

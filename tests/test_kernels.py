@@ -9,7 +9,16 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
-from jax_oblivious._kernels import blocks, intervals, lanes, passes, selection, sketches
+from jax_oblivious._kernels import (
+    blocks,
+    folds,
+    hashing,
+    intervals,
+    lanes,
+    passes,
+    selection,
+    sketches,
+)
 from tests.helpers import KEY, keys, norm
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
@@ -104,7 +113,7 @@ def test_the_fast_rotation_spreads_a_million_coordinates_and_inverts():
     np.testing.assert_allclose(jax.jit(turn.invert)(y), x, atol=1e-4)
 
 
-@pytest.mark.parametrize("form", [passes.sum_unrolled, passes.sum_reduced])
+@pytest.mark.parametrize("form", [passes.sum_grouped, passes.sum_skipping, passes.sum_reduced])
 @pytest.mark.parametrize("rows", [5, 16, 23])
 def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     rng = np.random.default_rng(0)
@@ -112,16 +121,28 @@ def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     weights = np.append(0, rng.uniform(size=rows - 1)).astype("f")
     expected = np.tensordot(weights, x.astype(float), 1)
     x[0] = np.nan
-    np.testing.assert_allclose(jax.jit(form)(x, weights), expected, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(form)([x], weights)[0], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", [sketches.fold_unrolled, sketches.fold_reduced])
+@pytest.mark.parametrize("form", [folds.unrolled, folds.reduced])
 @pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
 def test_folds(form, layout):
-    rng = np.random.default_rng(0)
-    x, signs = rng.normal(size=(3, 24, 2)).astype("f"), rng.normal(size=(1, 24, 2)).astype("f")
-    expected = (x * signs)[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2).reshape(3, -1, 2)
-    np.testing.assert_allclose(form(x, signs, 1, layout), expected, atol=1e-5)
+    x, seed = np.random.default_rng(0).normal(size=(3, 24, 2)).astype("f"), jnp.uint32(5)
+    signs = np.asarray(hashing.rough_signs(seed, (1, 24, 2), jnp.float32))
+    expected = (x * signs)[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2)
+    found = form(jnp.asarray(x), seed, folds.Fold((24, 2), 0, *layout), jnp.float32)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(784, 24), (5008,), (3, 3, 40, 56)])
+def test_folding_the_parts_of_a_split_leaf_gives_the_fold_of_the_whole(shape):
+    x = whole = np.random.default_rng(0).normal(size=(2, *shape)).astype("f")
+    steps = folds.plan(shape)
+    seeds = jnp.arange(len(steps), dtype=jnp.uint32)
+    for fold, seed in zip(steps, seeds, strict=True):
+        whole = folds.apply(whole, seed, fold, jnp.float32)
+    found = jax.jit(folds.in_parts, static_argnums=(2, 3, 4))(x, seeds, steps, 8, jnp.float32)
+    np.testing.assert_allclose(found, whole, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(100,), (5003,), (128, 128), (3, 3, 7, 9, 11)])

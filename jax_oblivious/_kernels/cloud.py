@@ -30,6 +30,7 @@ class Cloud(NamedTuple):
     usable: Array  # present, finite and not huge
     present: Array  # how many rows were given, usable or not
     usable_rows: Array
+    at_rest: Array  # whether all finite rows are zero, as in a warm-up: a gradient, but no layout
 
     def distances(self, centres: Array) -> Array:
         """Squared distances from each centre to each row; infinite to rows that are not usable."""
@@ -65,27 +66,24 @@ def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> A
 
 def as_cloud(sketch: Array, unit: Array, present: Array | None = None) -> Cloud:
     """Measure the sketch in `unit`s and set aside the rows that are plainly broken."""
-    usable = row_sizes(sketch) / FARTHEST < unit
-    if present is not None:
-        usable &= present
+    sizes = row_sizes(sketch) if present is None else jnp.where(present, row_sizes(sketch), jnp.inf)
+    usable, largest = sizes / FARTHEST < unit, jnp.where(sizes < jnp.inf, sizes, -1).max()
     given = (
         jnp.full((), len(sketch), sketch.dtype)
         if present is None
         else present.sum(dtype=sketch.dtype)
     )
     points = jnp.where(usable[:, None], sketch, 0) / unit
-    return Cloud(points, usable, given, usable.sum(dtype=sketch.dtype))
+    return Cloud(points, usable, given, usable.sum(dtype=sketch.dtype), largest == 0)
 
 
 def stack(*clouds: Cloud) -> Cloud:
     """Clouds along a new first axis, padded with rows that are not usable."""
     rows = max(len(cloud.points) for cloud in clouds)
     padded = (
-        Cloud(
-            jnp.pad(cloud.points, ((0, rows - len(cloud.points)), (0, 0))),
-            jnp.pad(cloud.usable, (0, rows - len(cloud.points))),
-            cloud.present,
-            cloud.usable_rows,
+        cloud._replace(
+            points=jnp.pad(cloud.points, ((0, rows - len(cloud.points)), (0, 0))),
+            usable=jnp.pad(cloud.usable, (0, rows - len(cloud.points))),
         )
         for cloud in clouds
     )
@@ -102,7 +100,7 @@ def thin(seed: Array, cloud: Cloud, alpha: float, at_least: int = 2048) -> Cloud
     chosen = edges[:-1].astype(np.int32) + jitter.astype(jnp.int32)
     usable = cloud.usable[chosen]
     count = usable.sum(dtype=cloud.usable_rows.dtype)
-    return Cloud(cloud.points[chosen], usable, cloud.present * (size / rows), count)
+    return Cloud(cloud.points[chosen], usable, cloud.present * (size / rows), count, cloud.at_rest)
 
 
 def fewest_clean(alpha: float, rows: Array) -> Array:

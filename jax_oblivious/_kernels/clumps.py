@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels import gaps, manual
 from jax_oblivious._kernels.cloud import ABOUT, Cloud, fewest_clean, thin
 from jax_oblivious._kernels.hashing import branch
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
@@ -75,7 +75,7 @@ def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array,
         members = jnp.where(open_.any(), balls[best] * free, 0)
         return free - members, (members, radii[best])
 
-    return lax.scan(claim, jnp.ones(balls.shape[1], balls.dtype), length=slots)[1]
+    return manual.scan(claim, jnp.ones(balls.shape[1], balls.dtype), length=slots)[1]
 
 
 def survey(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None, slots: int) -> Survey:

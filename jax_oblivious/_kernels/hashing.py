@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -16,6 +17,7 @@ def seed_of(key: Array) -> Array:
     return branch(branch(high, 0) ^ low, 1)
 
 
+@jax.jit
 def _mix(x: Array) -> Array:
     """A 32-bit avalanche, with the constants of MurmurHash3's finaliser."""
     x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
@@ -23,15 +25,20 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def branch(seed: Array, number: int) -> Array:
+def branch(seed: Array, number: int | np.ndarray) -> Array:
     """An unrelated seed for each `number`."""
-    return _mix(seed + jnp.uint32((number + 1) * 0x632BE5AB % 2**32))
+    steps = (np.asarray(number, np.uint64) + 1) * 0x632BE5AB % 2**32
+    return _mix(seed + steps.astype(np.uint32))
 
 
-def _bits(seed: Array, shape: tuple[int, ...]) -> Array:
+def _indices(shape: tuple[int, ...]) -> Array:
     index = jnp.zeros(shape, jnp.uint32)
     for axis, length in enumerate(shape):
         index = index * jnp.uint32(length) + lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return index
+
+
+def _bits(seed: Array, index: Array) -> Array:
     return _mix(index * jnp.uint32(0x9E3779B9) + seed)
 
 
@@ -41,11 +48,15 @@ def _fraction(bits: Array, dtype: Any) -> Array:
 
 def uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     """float32 in [0, 1)."""
-    return _fraction(_bits(seed, shape), jnp.float32)
+    return _fraction(_bits(seed, _indices(shape)), jnp.float32)
+
+
+def signs_at(seed: Array, index: Array, dtype: Any) -> Array:
+    """Random signs times sizes in [0.875, 1.125), so that equal huge entries cannot cancel."""
+    bits = _bits(seed, index)
+    # The division is exact. XLA never repeats one, so the hash is not redone for every row.
+    return (0.875 + _fraction(bits, dtype) / 4) / jnp.where(bits & 1 == 1, 1, -1).astype(dtype)
 
 
 def rough_signs(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Random signs times sizes in [0.875, 1.125), so that equal huge entries cannot cancel."""
-    bits = _bits(seed, shape)
-    # The division is exact. XLA never repeats one, so the hash is not redone for every row.
-    return (0.875 + _fraction(bits, dtype) / 4) / jnp.where(bits & 1 == 1, 1, -1).astype(dtype)
+    return signs_at(seed, _indices(shape), dtype)

@@ -7,9 +7,13 @@ every round. Deciding once for all lanes keeps them real branches and plain loop
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jax_oblivious._kernels.manual import vary
 from jax_oblivious._kernels.numerics import select
 
 
@@ -27,5 +31,27 @@ def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, 
 def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute() if condition else otherwise`, computed only if some lane needs it."""
     return lax.cond(
-        across_lanes(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+        across_lanes(condition),
+        lambda: vary(select(condition, compute(), otherwise)),
+        lambda: vary(otherwise),
     )
+
+
+def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`when`, for many small arrays. A branch copies each result, so they travel as one vector."""
+    leaves, structure = jax.tree.flatten(otherwise)
+
+    def words(leaf: Array) -> Array:
+        wide = leaf.astype(jnp.uint32) if leaf.dtype == bool else leaf
+        return lax.bitcast_convert_type(wide, jnp.uint32)
+
+    def pack(tree: Any) -> Array:
+        return jnp.concatenate([words(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+
+    def restore(part: Array, like: Array) -> Array:
+        part = part.reshape(like.shape + (2,) * (like.dtype.itemsize == 8))
+        return part != 0 if like.dtype == bool else lax.bitcast_convert_type(part, like.dtype)
+
+    ends = np.cumsum([leaf.size * max(leaf.dtype.itemsize // 4, 1) for leaf in leaves])
+    parts = jnp.split(when(condition, lambda: pack(compute()), pack(otherwise)), ends[:-1])
+    return structure.unflatten(map(restore, parts, leaves))

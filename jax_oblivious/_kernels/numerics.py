@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_oblivious._kernels import manual
+
 
 def working_dtype(*dtypes: Any) -> Any:
     """float64 if any of `dtypes` is, otherwise float32."""
@@ -56,7 +58,7 @@ def squared_distances(a: Array, b: Array) -> Array:
         return total + (columns[0][:, None] - columns[1][None, :]) ** 2, None
 
     zeros = jnp.zeros((len(a), len(b)), a.dtype)
-    return lax.scan(add_column, zeros, (a.T, b.T), unroll=8)[0]
+    return manual.scan(add_column, zeros, (a.T, b.T), unroll=8)[0]
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -1,17 +1,22 @@
 """The exact median of all pairwise differences, without forming them.
 
-With `a` ascending and `b` descending, the table of `a_i - b_j` is sorted along both axes. Each
-row keeps the range of columns that may still hold the median. A pivot is located in every row
-by binary search within that range, and the count below it closes one side. Pivots come from
-interpolating the counts, with bisection of the float's bits whenever that stalls.
+With `a` ascending and `b` descending, the table of `a_i - b_j` is sorted along both axes. A pivot
+is located in every row by binary search, and the count below it closes one side of a bracket.
+
+The CPU takes few pivots, by interpolating the counts, and each row searches only the columns that
+may still hold the median. On an accelerator each such decision would be a round trip to the host,
+so it bisects the float's bits in a fixed number of steps.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.blocks import by_columns
 from jax_oblivious._kernels.selection import from_ordinal, midpoint, sort, to_ordinal
 
@@ -43,30 +48,66 @@ def _excess(terms: Array) -> Array:
     )
 
 
-def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
-    """The median over the first `m` of ascending `a` and the first `n` of descending `b`."""
-    real = jnp.arange(len(a), dtype=jnp.int32) < m
+class _Table(NamedTuple):
+    """The differences of the first `m` of ascending `a` and the first `n` of descending `b`."""
 
-    def entries(columns: Array) -> Array:
-        return _difference(a, b.at[columns].get(mode="clip", wrap_negative_indices=False))
+    a: Array
+    b: Array
+    m: Array
+    n: Array
 
-    def excess(columns: Array) -> Array:
-        return _excess(jnp.where(real, 2 * columns - n, 0))
+    @property
+    def real(self) -> Array:
+        return jnp.arange(len(self.a), dtype=jnp.int32) < self.m
 
-    def least_from(columns: Array) -> Array:
-        return jnp.where(real & (columns < n), entries(columns), jnp.inf).min()
+    def entries(self, columns: Array) -> Array:
+        return _difference(self.a, self.b.at[columns].get(mode="clip", wrap_negative_indices=False))
+
+    def excess(self, columns: Array) -> Array:
+        return _excess(jnp.where(self.real, 2 * columns - self.n, 0))
+
+    def advance(self, found: Array, stride: Array | int, high: Array, pivot: Array) -> Array:
+        """One step of each row's search for how many of its entries are at most `pivot`."""
+        further = found + stride
+        return jnp.where((further <= high) & (self.entries(further - 1) <= pivot), further, found)
+
+    def median(self, columns: Array) -> Array:
+        """Given how many entries of each row are at most the lower median."""
+        lower = jnp.where(self.real & (columns > 0), self.entries(columns - 1), -jnp.inf).max()
+        beyond = jnp.where(self.real & (columns < self.n), self.entries(columns), jnp.inf).min()
+        upper = jnp.where(self.excess(columns) > 0, lower, beyond)
+        return jnp.where(lower == upper, lower, _difference(lower / 2, -upper / 2))
+
+
+def by_bisection(table: _Table) -> Array:
+    def count(ordinal: Array) -> Array:
+        found = jnp.zeros(len(table.a), jnp.int32)
+        for bit in reversed(range(len(table.b).bit_length())):
+            found = table.advance(found, 1 << bit, table.n, from_ordinal(ordinal))
+        return found
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = midpoint(low, high)
+        enough = table.excess(count(middle)) >= 0
+        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
+            enough, middle, high
+        )
+
+    ends = tuple(to_ordinal(jnp.array(end, table.a.dtype)) for end in (-jnp.inf, jnp.inf))
+    return table.median(count(manual.fori_loop(0, 8 * table.a.dtype.itemsize, halve, ends)[1]))
+
+
+def by_interpolation(table: _Table) -> Array:
+    (a, b, m, n), real, entries, excess = table, table.real, table.entries, table.excess
 
     def count(pivot: Array, low: Array, high: Array) -> Array:
         def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            found, stride = state
-            further = found + stride
-            return jnp.where(
-                (further <= high) & (entries(further - 1) <= pivot), further, found
-            ), stride >> 1
+            return table.advance(*state, high, pivot), state[1] >> 1
 
         widest = (high - low).max()
         stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(widest, 1)))
-        return lax.while_loop(lambda state: state[1] > 0, descend, (low, stride))[0]
+        return manual.while_loop(lambda state: state[1] > 0, descend, (low, stride))[0]
 
     def narrow(state: tuple[_Side, _Side, Array]) -> tuple[_Side, _Side, Array]:
         low, high, streak = state
@@ -110,31 +151,34 @@ def sorted_pairwise_median(a: Array, b: Array, m: Array, n: Array) -> Array:
         _Side(highest, jnp.where(real, n, none), guess),
         jnp.int32(0),
     )
-    low, high, _ = lax.while_loop(lambda state: state[0].value < state[1].value, narrow, start)
-
-    lower = high.value
-    columns = count(lower, low.columns, high.columns)
-    upper = jnp.where(excess(columns) > 0, lower, least_from(columns))
-    return jnp.where(lower == upper, lower, _difference(lower / 2, -upper / 2))
+    low, high, _ = manual.while_loop(lambda state: state[0].value < state[1].value, narrow, start)
+    return table.median(count(high.value, low.columns, high.columns))
 
 
-def _column_median(a: Array, b: Array) -> Array:
+def sorted_pairwise_median(a: Array, b: Array) -> Array:
+    """For ascending `a` and descending `b`."""
+    table = _Table(a, b, jnp.int32(len(a)), jnp.int32(len(b)))
+    return lax.platform_dependent(table, cpu=by_interpolation, default=by_bisection)
+
+
+def _column_median(search: Callable[[_Table], Array], a: Array, b: Array) -> Array:
     m, n = (jnp.sum(~jnp.isnan(x), dtype=jnp.int32) for x in (a, b))
     ascending = sort(jnp.where(jnp.isnan(a), jnp.inf, a))
     descending = -sort(jnp.where(jnp.isnan(b), jnp.inf, -b))
-    median = sorted_pairwise_median(ascending, descending, m.clip(1), n.clip(1))
+    median = search(_Table(ascending, descending, m.clip(1), n.clip(1)))
     return jnp.where((m > 0) & (n > 0), median, 0)
 
 
 def medians_at_once(a: Array, b: Array) -> Array:
-    return jax.vmap(_column_median)(a, b)
+    return jax.vmap(functools.partial(_column_median, by_bisection))(a, b)
 
 
 def medians_in_turn(a: Array, b: Array) -> Array:
     """For the CPU: a long column stays in cache, and none waits for the slowest to converge."""
+    median = functools.partial(_column_median, by_interpolation)
     if a.shape[1] <= _SHORT:
-        return by_columns(medians_at_once, a, b)
-    return lax.map(lambda pair: _column_median(*pair), (a, b))
+        return by_columns(jax.vmap(median), a, b)
+    return lax.map(lambda pair: median(*pair), (a, b))
 
 
 def column_medians(a: Array, b: Array) -> Array:

@@ -1,33 +1,48 @@
 """Weighted sums and projections of full-width rows, on each leaf where it lies.
 
-The sum has two forms with the same result. Accelerators get a fused reduction. The CPU, whose
-reductions over a major axis are many times slower than a product, gets unrolled additions.
+The sum has three forms with the same result. Accelerators get a fused reduction. The CPU, whose
+reductions over a major axis are many times slower, gets unrolled additions: of just the rows that
+count, unless they may lie on several devices.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_ROW_GROUP = 8  # rows added together by the CPU's weighted sum; its scratch is 1/8 of the input
+from jax_oblivious._kernels import manual
+from jax_oblivious._kernels.lanes import across_lanes, when
+
+_ROW_GROUP = 8  # rows added together at a time
+_FEW_ROWS = 16  # so few are added in one go
+
+
+def devices_that_may_share() -> int:
+    """Over how many devices an array could be split. A trace cannot see whether it is."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return (
+        jax.device_count()
+        if mesh.empty
+        else math.prod(mesh.shape[a] for a in mesh.axis_names if a not in mesh.manual_axes)
+    )
 
 
 def _weighted(leaf: Array, weights: Array) -> Array:
     """Rows times weights, where a zero weight silences even a NaN."""
-    weights = lax.expand_dims(weights, range(1, leaf.ndim))
+    weights = lax.expand_dims(weights, range(weights.ndim, leaf.ndim))
     return jnp.where(weights != 0, leaf, 0).astype(weights.dtype) * weights
 
 
-def sum_reduced(leaf: Array, weights: Array) -> Array:
-    """The weighted sum of rows as one reduction."""
-    return _weighted(leaf, weights).sum(0)
+def sum_reduced(leaves: list[Array], weights: Array) -> list[Array]:
+    return [_weighted(leaf, weights).sum(0) for leaf in leaves]
 
 
-def sum_unrolled(leaf: Array, weights: Array) -> Array:
-    """The weighted sum of rows, a few at a time and then by a product."""
+@jax.jit  # so that alike leaves are traced once
+def _grouped(leaf: Array, weights: Array) -> Array:
     rows = len(leaf)
-    most = min(_ROW_GROUP, max(rows // jax.device_count(), 1))  # keep a group on one device
+    most = min(_FEW_ROWS, max(rows // devices_that_may_share(), 1))  # a group stays on one device
     group = next((size for size in range(most, most // 2, -1) if rows % size == 0), most)
     count = rows // group
     blocks = leaf[: count * group].reshape(count, group, *leaf.shape[1:])
@@ -36,18 +51,59 @@ def sum_unrolled(leaf: Array, weights: Array) -> Array:
         jnp.add, (_weighted(blocks[:, i], shares[:, i]) for i in range(group))
     )
     # Plain ones would do, but under `vmap` XLA transposes the rows to multiply them by a constant.
-    total = jnp.tensordot((shares != 0).any(axis=1).astype(weights.dtype), partial, 1)
+    ones = (shares != 0).any(axis=1).astype(weights.dtype)
+    total = partial[0] if count == 1 else jnp.tensordot(ones, partial, 1)
     for row in range(count * group, rows):
-        total += _weighted(leaf[row : row + 1], weights[row : row + 1])[0]
+        total += _weighted(leaf[row], weights[row])
     return total
+
+
+def sum_grouped(leaves: list[Array], weights: Array) -> list[Array]:
+    return [_grouped(leaf, weights) for leaf in leaves]
+
+
+def sum_skipping(leaves: list[Array], weights: Array, group: int = _ROW_GROUP) -> list[Array]:
+    used = jnp.nonzero(weights, size=len(weights) + group, fill_value=len(weights))[0]
+    shares = weights.at[used].get(mode="fill", fill_value=0)
+
+    def add(block: Array, totals: list[Array]) -> list[Array]:
+        for row, share in zip(
+            *(lax.dynamic_slice_in_dim(x, block * group, group) for x in (used, shares)),
+            strict=True,
+        ):
+            picked = (lax.dynamic_index_in_dim(x, row, keepdims=False) for x in leaves)
+            totals = [total + _weighted(x, share) for total, x in zip(totals, picked, strict=True)]
+        return totals
+
+    blocks = across_lanes(-(-jnp.count_nonzero(weights) // group))
+    with manual.varying_like(leaves, weights):
+        return manual.fori_loop(
+            0, blocks, add, [jnp.zeros(x.shape[1:], weights.dtype) for x in leaves]
+        )
 
 
 def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
     """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
-    return [
-        lax.platform_dependent(leaf, weights, cpu=sum_unrolled, default=sum_reduced)
-        for leaf in leaves
-    ]
+    skips = len(weights) > _FEW_ROWS and devices_that_may_share() == 1
+    cpu = sum_skipping if skips else sum_grouped
+    return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
+
+
+def rare_sum(leaves: list[Array], weights: Array) -> list[Array]:
+    """The same, for weights that are nearly always zero.
+
+    The CPU then skips it. An accelerator adds it to a pass that it makes anyway, which costs less
+    than asking the host.
+    """
+
+    def skipping(leaves: list[Array], weights: Array) -> list[Array]:
+        if devices_that_may_share() == 1:
+            return sum_skipping(leaves, weights, group=1)
+        zeros = [jnp.zeros(leaf.shape[1:], weights.dtype) for leaf in leaves]
+        with manual.varying_like(leaves, weights):
+            return when(weights.any(), lambda: sum_grouped(leaves, weights), zeros)
+
+    return lax.platform_dependent(leaves, weights, cpu=skipping, default=sum_reduced)
 
 
 def project(leaves: list[Array], direction: list[Array]) -> Array:

@@ -6,7 +6,7 @@ XLA's CPU backend sorts integers four times faster than floats, and counts faste
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels import hashing
+from jax_oblivious._kernels import hashing, manual
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -51,7 +51,7 @@ def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
         return jnp.where(enough, low, above), jnp.where(enough, middle, high)
 
     steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
-    return from_ordinal(lax.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])
+    return from_ordinal(manual.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])
 
 
 def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
@@ -71,6 +71,9 @@ def quantile(x: Array, among: Array, level: float | Array) -> Array:
     """The quantile of `x` where `among` holds, along the last axis; zero if it holds nowhere."""
     count = among.sum(dtype=x.dtype)
     ordered = sort(jnp.where(jnp.broadcast_to(among, x.shape), x, jnp.inf))
-    distances = jnp.arange(x.shape[-1], dtype=x.dtype) - level * (count - 1)
-    shares = jnp.broadcast_to(1 - jnp.abs(distances), x.shape)
-    return jnp.where((shares > 1e-3) & (count > 0), shares * ordered, 0).sum(-1)
+    rank = (level * (count - 1)).clip(0)
+    low, high = (
+        lax.dynamic_index_in_dim(ordered, rounded.astype(jnp.int32), x.ndim - 1, keepdims=False)
+        for rounded in (jnp.floor(rank + 1e-3), jnp.ceil(rank - 1e-3))
+    )
+    return jnp.where(count > 0, low + (rank - jnp.floor(rank + 1e-3)).clip(0) * (high - low), 0)

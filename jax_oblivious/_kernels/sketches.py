@@ -3,95 +3,88 @@
 The map of `narrow` is part of the checkpoint format: a state holds sketched points and the seed.
 """
 
+import collections
 import functools
-import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jax_oblivious._kernels import folds
 from jax_oblivious._kernels.hashing import branch, rough_signs
+from jax_oblivious._kernels.passes import devices_that_may_share
 
 SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
-_DENSE_LIMIT = 512  # a leaf is folded down to this size before the dense projection
-_FOLD = 16  # entries added together by one fold
-_LANES = 16  # neighbours that a fold of the last axis keeps apart, so that it vectorises
 
 
-def _blocks(x: Array, axis: int, layout: tuple[int, int, int]) -> Array:
-    """Split the start of `axis` into three axes: blocks, the entries to add, and lanes."""
-    head = lax.slice_in_dim(x, 0, math.prod(layout), axis=axis)
-    return head.reshape(*x.shape[:axis], *layout, *x.shape[axis + 1 :])
+class _Folded(NamedTuple):
+    """Alike leaves, folded and stacked on a new first axis; and a spare seed for each."""
+
+    leaves: Array
+    seeds: Array
 
 
-def fold_reduced(leaf: Array, signs: Array, axis: int, layout: tuple[int, int, int]) -> Array:
-    """Multiply by `signs` and add within each block, as one reduction."""
-    products = _blocks(leaf, axis, layout).astype(signs.dtype) * _blocks(signs, axis, layout)
-    return lax.collapse(products.sum(axis + 1), axis, axis + 2)
+def _fold_alone(leaf: Array, seeds: Array, devices: int, dtype: Any) -> Array:
+    steps = folds.plan(leaf.shape[1:])
+    for number, fold in enumerate(steps):
+        if fold.straddles(devices):
+            return folds.in_parts(leaf, seeds[number:], steps[number:], devices, dtype)
+        leaf = folds.apply(leaf, seeds[number], fold, dtype)
+    return leaf.astype(dtype)
 
 
-def fold_unrolled(leaf: Array, signs: Array, axis: int, layout: tuple[int, int, int]) -> Array:
-    """Multiply by `signs` and add within each block, as a chain of additions."""
-    count, group, lanes = layout
+def _fold_all(leaves: list[Array], seed: Array, dtype: Any) -> tuple[list[_Folded], int]:
+    """The leaves by shape, and how many seeds they took: one for each fold, and the spare.
 
-    def part(x: Array, i: int) -> Array:
-        if count == 1:  # reshaping a slice would make XLA copy it
-            return jnp.expand_dims(lax.slice_in_dim(x, i * lanes, (i + 1) * lanes, axis=axis), axis)
-        return lax.index_in_dim(_blocks(x, axis, layout), i, axis + 1, keepdims=False)
-
-    terms = (part(leaf, i).astype(signs.dtype) * part(signs, i) for i in range(group))
-    return lax.collapse(functools.reduce(jnp.add, terms), axis, axis + 2)
-
-
-def _fold(leaf: Array, seed: Array, dtype: Any) -> Array:
-    """Shorten the leaf's longest axis by adding groups of entries with random signs."""
-    axis = max(range(1, leaf.ndim), key=lambda i: leaf.shape[i])
-    length, after = leaf.shape[axis], math.prod(leaf.shape[axis + 1 :])
-    lanes = _LANES if after < _LANES // 2 and length >= 4 * _LANES else 1
-    most = min(_FOLD, length // lanes, math.ceil(2 * leaf.size / len(leaf) / _DENSE_LIMIT))
-    group = next((g for g in range(most, max(most // 2, 1), -1) if length % (g * lanes) == 0), 0)
-    layout = (length // (group * lanes), group, lanes) if group else (1, most, length // most)
-    folded = lax.platform_dependent(
-        leaf,
-        rough_signs(seed, (1, *leaf.shape[1:]), dtype),
-        cpu=functools.partial(fold_unrolled, axis=axis, layout=layout),
-        default=functools.partial(fold_reduced, axis=axis, layout=layout),
-    )
-    tail = lax.slice_in_dim(leaf, math.prod(layout), length, axis=axis)
-    return jnp.concatenate([folded, tail.astype(dtype)], axis) if tail.size else folded
+    After their first fold alike leaves are small, and go on as one array, which saves kernels.
+    """
+    groups, taken = collections.defaultdict(list), 0
+    for leaf in leaves:
+        if leaf.size:
+            groups[leaf.shape[1:], leaf.dtype].append((leaf, taken))
+            taken += len(folds.plan(leaf.shape[1:])) + 1
+    devices, found = devices_that_may_share(), []
+    for (shape, _), members in groups.items():
+        steps, firsts = folds.plan(shape), np.array([first for _, first in members])
+        seeds = branch(seed, firsts[:, None] + np.arange(len(steps) + 1))
+        alike = [leaf for leaf, _ in members]
+        if devices > 1 or len(alike) == 1:  # they may be split along different axes
+            stacked = jnp.stack(
+                [_fold_alone(x, s, devices, dtype) for x, s in zip(alike, seeds, strict=True)]
+            )
+        else:
+            if steps:
+                alike = [folds.apply(x, branch(seed, n), steps[0], dtype) for x, n in members]
+            rest = functools.partial(_fold_alone, devices=1, dtype=dtype)
+            stacked = jax.vmap(rest)(jnp.stack(alike), seeds[:, 1:])
+        found.append(_Folded(stacked, seeds[:, -1]))
+    return found, taken
 
 
 def narrow(leaves: list[Array], seed: Array, dtype: Any) -> Array:
-    """A random linear map of the rows to at most `SKETCH_SIZE` columns that keeps distances."""
+    """The folds and then a dense projection, to at most `SKETCH_SIZE` columns."""
     rows = len(leaves[0])
-    leaves = [leaf for leaf in leaves if leaf.size]
     if sum(leaf.size for leaf in leaves) <= SKETCH_SIZE * rows:
-        return jnp.concatenate([leaf.reshape(rows, -1).astype(dtype) for leaf in leaves], axis=1)
+        flat = [leaf.reshape(rows, leaf.size // rows).astype(dtype) for leaf in leaves]
+        return jnp.concatenate(flat, axis=1)
 
-    total = jnp.zeros((rows, SKETCH_SIZE), dtype)
-    seeds = (branch(seed, number) for number in itertools.count())
-    for leaf in leaves:
-        while leaf.size > _DENSE_LIMIT * rows:
-            # Fused with the next fold, it would read hundreds of streams at half the speed.
-            leaf = lax.optimization_barrier(_fold(leaf, next(seeds), dtype))
-        projection = rough_signs(next(seeds), (*leaf.shape[1:], SKETCH_SIZE), dtype)
-        total += jnp.tensordot(
-            leaf.astype(dtype), projection, leaf.ndim - 1, precision=lax.Precision.HIGHEST
-        )
-    return total / math.sqrt(SKETCH_SIZE)
+    def project(group: _Folded) -> Array:
+        shape = (*group.leaves.shape[2:], SKETCH_SIZE)
+        signs = jax.vmap(lambda seed: rough_signs(seed, shape, dtype))(group.seeds)
+        axes = (0, *range(2, group.leaves.ndim)), tuple(range(signs.ndim - 1))
+        return jnp.tensordot(group.leaves, signs, axes, precision=lax.Precision.HIGHEST)
+
+    parts = map(project, _fold_all(leaves, seed, dtype)[0])
+    return functools.reduce(jnp.add, parts) / math.sqrt(SKETCH_SIZE)
 
 
 def wide(leaves: list[Array], seed: Array, dtype: Any) -> Array:
-    """The folds alone, laid end to end round a few hundred columns. Angles keep to about 0.05."""
-    rows = len(leaves[0])
-    seeds = (branch(seed, number) for number in itertools.count())
-    parts = []
-    for leaf in leaves:
-        while leaf.size > _DENSE_LIMIT * rows:
-            leaf = lax.optimization_barrier(_fold(leaf, next(seeds), dtype))
-        parts.append(leaf.reshape(rows, -1).astype(dtype))
-    joined = jnp.concatenate(parts, axis=1)
-    while joined.shape[1] > _DENSE_LIMIT:
-        joined = _fold(joined, next(seeds), dtype)
+    """The folds alone, joined and folded again to a few hundred columns. Cosines keep to 0.05."""
+    groups, taken = _fold_all(leaves, seed, dtype)
+    joined = jnp.concatenate([lax.collapse(g.leaves.swapaxes(0, 1), 1) for g in groups], axis=1)
+    for number, fold in enumerate(folds.plan(joined.shape[1:])):
+        joined = folds.apply(joined, branch(seed, taken + number), fold, dtype)
     return joined

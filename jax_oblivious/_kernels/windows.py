@@ -6,8 +6,9 @@ Points are measured from the balls' common centre, so products of them do not ca
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.cloud import WIDEST, Centred
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, squared_norm
 
@@ -54,7 +55,9 @@ def measure(cloud: Centred, squared_radii: Array, taper: float | Array) -> Windo
         return ratio(moved, length[:, None]), length
 
     # Power iteration on the mean's derivative, from the row that is deepest in the edge.
-    leaks, fluxes = lax.fori_loop(0, 2, push, (_unit(cloud.points[slopes.argmax(axis=1)]), counts))
+    leaks, fluxes = manual.fori_loop(
+        0, 2, push, (_unit(cloud.points[slopes.argmax(axis=1)]), counts)
+    )
     return Windows(
         weights, counts, means, jnp.sum(weights * deviations, 1), variances, fluxes, leaks
     )
@@ -72,4 +75,4 @@ def ladder(norms: Array, first: Array, rungs: int, growth: float) -> Array:
         jump = jnp.where(jnp.isfinite(nearest), nearest, 0)
         return jnp.maximum(growth**2 * squared_radius, jump).clip(max=WIDEST), squared_radius
 
-    return lax.scan(climb, first.clip(max=WIDEST), length=rungs)[1]
+    return manual.scan(climb, first.clip(max=WIDEST), length=rungs)[1]

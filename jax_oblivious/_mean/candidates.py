@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS, floor
-from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels import gaps, manual
 from jax_oblivious._kernels.cloud import ABOUT, WIDEST, Cloud, centre_on, thin
 from jax_oblivious._kernels.clumps import survey
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm, take
@@ -75,7 +75,7 @@ def _propose(cloud: Cloud, centre: Array, least: Array, enough: Array) -> tuple[
         return alike, (region, jnp.where(seen > 0, clarity, 0))
 
     inside = gaps.counts_of(cloud.points[:, 0])
-    balls, clarity = lax.scan(around, inside < 0, length=2)[1]
+    balls, clarity = manual.scan(around, inside < 0, length=2)[1]
     regions = jax.tree.map(
         lambda x, y: jnp.concatenate([x, y[None]]), balls, core(cloud, centre, enough)
     )
@@ -108,7 +108,7 @@ def _distinct(sets: Sets, priority: Array, size: int) -> tuple[Array, Array]:
         left = jnp.where(_near_copies(sets, best), 0, priority).at[best].set(0)
         return left, (best, priority[best] > 0)
 
-    return lax.scan(pick, priority, length=size)[1]
+    return manual.scan(pick, priority, length=size)[1]
 
 
 def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:

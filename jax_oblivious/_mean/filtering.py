@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious import _checks
-from jax_oblivious._kernels import hashing
+from jax_oblivious._kernels import hashing, manual
 from jax_oblivious._kernels.cloud import ABOUT, as_cloud, centre_on, fewest_clean, find_unit
 from jax_oblivious._kernels.clumps import survey
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
@@ -56,7 +56,7 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
         def iterate(_: int, basis: Array) -> Array:
             return jnp.linalg.qr(matmul((weights[:, None] * project(basis)).T, points).T)[0]
 
-        basis = lax.fori_loop(0, 3, iterate, basis)
+        basis = manual.fori_loop(0, 3, iterate, basis)
         along = project(basis)
         variances, axes = jnp.linalg.eigh(matmul(along.T * weights[None], along))
         along = matmul(along, axes).T
@@ -69,7 +69,7 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
 
     columns = points.shape[1]
     basis = hashing.rough_signs(seed, (columns, min(_DIRECTIONS, columns)), points.dtype)
-    return lax.scan(round_, (kept, basis), length=_ROUNDS + 1)[1]
+    return manual.scan(round_, (kept, basis), length=_ROUNDS + 1)[1]
 
 
 @compiled("alpha")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm
 from jax_oblivious._kernels.selection import kth_smallest
@@ -53,7 +54,7 @@ def core(cloud: Cloud, centre: Array, rows: Array) -> Region:
         matrix = ratio(matrix, jnp.trace(matrix))
         return matmul(matrix, matrix)
 
-    projector = lax.fori_loop(0, 4, square, scatter)
+    projector = manual.fori_loop(0, 4, square, scatter)
     direction = projector[jnp.diagonal(projector).argmax()]
     direction = ratio(direction, jnp.sqrt(squared_norm(direction)))
     top = matmul(direction, matmul(scatter, direction))
@@ -68,4 +69,4 @@ def core(cloud: Cloud, centre: Array, rows: Array) -> Region:
         return region._replace(slab=(slab + 1e4 * rounding(region.centre)).clip(max=1e36))
 
     start = Region(centre, ball, direction * (dominance - 1).clip(0), -jnp.ones_like(ball))
-    return lax.fori_loop(0, 5, settle, start)
+    return manual.fori_loop(0, 5, settle, start)

@@ -8,9 +8,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._checks import FEW_ROWS
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.blocks import by_columns
 from jax_oblivious._kernels.cloud import find_unit
 from jax_oblivious._kernels.intervals import (
@@ -52,7 +53,7 @@ def _choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, 
 
     zeros = jnp.zeros_like(first)
     start = first, zeros + jnp.inf, (first, Moments(zeros, zeros, zeros), zeros)
-    return lax.fori_loop(0, _RUNGS, climb, start)[2]
+    return manual.fori_loop(0, _RUNGS, climb, start)[2]
 
 
 def choose_radius(columns: Array, centre: Array, first: Array) -> tuple[Array, Moments, Array]:
@@ -77,7 +78,7 @@ def follow(
             return state[0] + jnp.where(inside.rows > 0, inside.mean - lean, 0), inside
 
         zeros = jnp.zeros_like(centre)
-        return lax.fori_loop(0, steps, move, (centre, Moments(zeros, zeros, zeros)))
+        return manual.fori_loop(0, steps, move, (centre, Moments(zeros, zeros, zeros)))
 
     return by_columns(settle, columns, centre, radius, lean)
 
@@ -98,10 +99,7 @@ def _rough_shift(x: Array, y: Array, alpha: float) -> Array:
         ranks = (shares * coordinates.usable_rows(ordered)).astype(jnp.int32)
         return ordered[:, ranks[::-1] if descending else ranks]
 
-    def median(a: Array, b: Array) -> Array:
-        return sorted_pairwise_median(a, b, jnp.int32(len(a)), jnp.int32(len(b)))
-
-    rough = by_columns(jax.vmap(median), quantiles(x, False), quantiles(y, True))
+    rough = by_columns(jax.vmap(sorted_pairwise_median), quantiles(x, False), quantiles(y, True))
     return jnp.where(jnp.isfinite(rough), rough, 0)
 
 

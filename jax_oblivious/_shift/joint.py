@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._checks import FEW_ROWS
-from jax_oblivious._kernels import hashing, windows
+from jax_oblivious._kernels import hashing, manual, windows
 from jax_oblivious._kernels.choice import Choice, choose_window
 from jax_oblivious._kernels.cloud import Cloud, as_cloud, centre_on, find_unit, stack, thin
 from jax_oblivious._kernels.clumps import Survey, survey
@@ -48,7 +48,7 @@ def _refine(
 
     zeros = jnp.zeros_like(clouds.points[..., 0])
     nothing = Choice(first, first, weights=zeros, counts=zeros[:, 0], correction=shift)
-    return lax.fori_loop(0, _ROUNDS, improve, (shift, nothing))
+    return manual.fori_loop(0, _ROUNDS, improve, (shift, nothing))
 
 
 @compiled("alpha")

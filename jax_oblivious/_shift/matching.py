@@ -8,9 +8,10 @@ as an autocorrelation peaks at zero, and no scale has to be chosen.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._checks import floor
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.clumps import Clumps
 from jax_oblivious._kernels.numerics import matmul, normalized, rounding, squared_distances
 
@@ -43,7 +44,7 @@ def match(moved: Clumps, reference: Clumps) -> Matches:
     guesses = jnp.concatenate(
         [moved.centres - reference.centres[:1], moved.centres[:1] - reference.centres]
     )
-    shifts = lax.fori_loop(0, 3, polish, guesses)
+    shifts = manual.fori_loop(0, 3, polish, guesses)
     logs = jnp.log(squared_distances(shifts, gaps) + blur[None])
     logs = logs.reshape(len(shifts), len(moved_masses), len(reference_masses))
     moved_costs = matmul(logs, reference_masses)

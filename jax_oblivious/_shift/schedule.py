@@ -10,7 +10,7 @@ from jax_oblivious._kernels.intervals import BAND
 MAX_BINS = 2**16
 _FIRST_SCALE = 2.0  # the constant in A = O(1 / sqrt(alpha))
 _LEAST_SCALE = 1.0  # the floor under A: bins narrower than sigma do not bound what crosses them
-_LADDER = 2 ** (1 / 2), 7  # the default ks: their growth and their number
+_LADDER = 2 ** (1 / 2), 7  # the default ks: their growth and their number at most
 
 
 def exp_count(log_value: float, rounded: Callable[[float], int] = _checks.ceil) -> int | float:
@@ -65,6 +65,10 @@ class Schedule:
     @property
     def rounds(self) -> int:
         return 1 + len(self.scales)
+
+    @property
+    def least_rows(self) -> int:
+        return self.rounds * _checks.ceil(_checks.MIN_CLEAN_ROWS / self.alpha)
 
     @property
     def bins(self) -> int:

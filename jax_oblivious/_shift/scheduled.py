@@ -7,29 +7,32 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious import _checks
-from jax_oblivious._kernels import intervals
+from jax_oblivious._kernels import intervals, manual
+from jax_oblivious._kernels.blocks import within_budget
 from jax_oblivious._kernels.cloud import find_unit
 from jax_oblivious._kernels.numerics import ratio, squared_distances, take
 from jax_oblivious._kernels.pairwise import column_medians
 from jax_oblivious._kernels.rotations import Rotation, random_rotation
-from jax_oblivious._kernels.selection import sort
+from jax_oblivious._kernels.selection import quantile, sort
 from jax_oblivious._rows import PyTree, Rows, as_two_samples
 from jax_oblivious._sharding import compiled
 from jax_oblivious._shift import coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 from jax_oblivious._shift.schedule import MAX_BINS, Schedule, make_schedule
-from jax_oblivious._status import Status, worst_of
+from jax_oblivious._status import Status, has, worst_among, worst_of
 
-_BINS_AT_ONCE = 2**22  # over all coordinates; wider problems go through in blocks
+_PAIRINGS = 2  # partners of each row, in the check of the median
+_MARGIN = 1.0  # standard errors by which a rival must lose in that check
 
 
 class _Round(NamedTuple):
     shift: Array
     risk: Array
     rows: Array
+    radius: Array
     passed: Array
 
 
@@ -60,34 +63,49 @@ def _refine(x: Array, y: Array, rough: Array, sigma: Array | None, plan: Schedul
         risk = ratio(a.variance, a.rows) + ratio(b.variance, b.rows) + resolution**2
         risk += (jnp.minimum(edge, 1) * scale * sigma) ** 2
         shift = last.shift + jnp.where(count > 0, a.mean - b.mean, 0)
-        return _Round(shift, risk, count, last.passed & (edge < plan.eta)), None
+        return _Round(shift, risk, count, radius, last.passed & (edge < plan.eta)), None
 
     usable = jnp.minimum(*(jnp.isfinite(v[0]).sum(dtype=x.dtype) for v in (x, y)))
-    start = _Round(rough, sigma**2 / plan.alpha, usable, jnp.ones((), bool))
-    return lax.scan(refine, start, (x[1:], y[1:], jnp.array(plan.scales, x.dtype)))[0]
+    bound = sigma / math.sqrt(plan.alpha)
+    start = _Round(rough, bound**2, usable, ERROR_BAR * bound, jnp.ones((), bool))
+    return manual.scan(refine, start, (x[1:], y[1:], jnp.array(plan.scales, x.dtype)))[0]
 
 
-def _shift_columns(
-    x: Array, y: Array, sigma: Array | None, plan: Schedule
-) -> tuple[Array, Array, Array]:
-    """Shift1D on every coordinate: the shifts, their total risk, and a status."""
-    x, y = _pieces(x, plan.rounds), _pieces(y, plan.rounds)
-    rough = column_medians(*(jnp.where(jnp.isfinite(v[0]), v[0], jnp.nan) for v in (x, y)))
-    last = lax.map(
-        lambda column: _refine(column[0], column[1], column[2], sigma, plan),
-        (x.swapaxes(0, 1), y.swapaxes(0, 1), rough),
-        batch_size=min(len(rough), max(_BINS_AT_ONCE // plan.bins, 1)),
-    )
-    empty = jnp.minimum(*(jnp.isfinite(v[:, 0]).sum() for v in (x, y))) < 2
+def _doubt(x: Array, y: Array, shift: Array) -> Array:
+    """How far from `shift` the median difference of all the rows could lie.
+
+    The rough estimate saw one piece of them, and no window can tell that it took the wrong atom.
+    """
+    pairs = np.arange(_PAIRINGS * (rows := max(len(x), len(y))))
+    differences = x[pairs % len(x)] - y[(pairs + pairs // rows) % len(y)]
+    known = jnp.isfinite(differences)
+    error = jnp.sqrt(sum(1 / jnp.isfinite(v).sum(dtype=x.dtype).clip(1) for v in (x, y)) / 12)
+    # XLA sorts once for both ends.
+    ends = (quantile(differences, known, 0.5 + side * _MARGIN * error) for side in (-1, 1))
+    return jnp.maximum(shift - next(ends), next(ends) - shift)
+
+
+def _shift_columns(x: Array, y: Array, sigma: Array | None, plan: Schedule) -> tuple[Array, ...]:
+    """Shift1D on every coordinate: the shifts, their risks, and their statuses."""
+    xs, ys = (_pieces(v, plan.rounds).swapaxes(0, 1) for v in (x, y))
+    rough = column_medians(*(jnp.where(jnp.isfinite(v[:, 0]), v[:, 0], jnp.nan) for v in (xs, ys)))
+    last = jax.vmap(lambda x, y, rough: _refine(x, y, rough, sigma, plan))(xs, ys, rough)
+    doubt = jax.vmap(_doubt)(x, y, last.shift)
+    doubtful = doubt > last.radius
     status = worst_of(
-        (empty, Status.NO_USABLE_ROWS),
-        (min(x.shape[2], y.shape[2]) < plan.alpha**-4, Status.FEW_ROWS),
-        (last.rows.min() < 1, Status.NO_MATCH),
-        (last.rows.min() < _checks.FEW_ROWS, Status.FEW_ROWS),
-        (~last.passed.all(), Status.NO_WINDOW),
+        (jnp.minimum(*(jnp.isfinite(v).sum(axis=1) for v in (x, y))) < 2, Status.NO_USABLE_ROWS),
+        (min(xs.shape[2], ys.shape[2]) < plan.alpha**-4, Status.FEW_ROWS),
+        (last.rows < 1, Status.NO_MATCH),
+        (last.rows < _checks.FEW_ROWS, Status.FEW_ROWS),
+        (~last.passed, Status.NO_WINDOW),
+        (doubtful & last.passed, Status.AMBIGUOUS),
     )
-    blank = empty | (status == int(Status.NO_MATCH))
-    return jnp.where(blank, 0, last.shift), jnp.where(blank, jnp.inf, last.risk.sum()), status
+    return last.shift, last.risk + jnp.where(doubtful, doubt / ERROR_BAR, 0) ** 2, status
+
+
+def bytes_per_coordinate(rows: int, plan: Schedule, repeats: int) -> int:
+    """About the scratch memory of ShiftHighD in float32, for two samples of `rows` each."""
+    return 64 * (rows + 2 * repeats * plan.bins)
 
 
 def most_central(estimates: Array) -> Array:
@@ -95,7 +113,7 @@ def most_central(estimates: Array) -> Array:
     return sort(squared_distances(estimates, estimates))[:, len(estimates) // 2].argmin()
 
 
-@compiled("plan", "repeats")
+@compiled("plan", "repeats", "budget")
 def _scheduled_shift(
     key: Array | None,
     moved: Rows,
@@ -103,19 +121,29 @@ def _scheduled_shift(
     sigma: Array | None,
     plan: Schedule,
     repeats: int,
+    budget: int | None,
 ) -> ShiftEstimate:
     matrices = moved.matrix(), reference.matrix()
-    dim, unit = matrices[0].shape[1], find_unit(*matrices, alpha=plan.alpha)
+    # The unit is the reference's own, so that a `vmap` over moved samples shares its work.
+    dim, unit = matrices[0].shape[1], find_unit(matrices[1], alpha=plan.alpha)
+    wider = jnp.maximum(unit, find_unit(matrices[0], alpha=plan.alpha))
     sigma = None if sigma is None else coordinates.coordinate_sigma(sigma / unit, dim)
+    size = bytes_per_coordinate(max(moved.size, reference.size), plan, repeats)
 
-    def once(key: Array | None, *parts: Array) -> tuple[Array, Array, Array]:
+    def once(key: Array | None, moved: Array, reference: Array) -> tuple[Array, Array, Array]:
         if key is None:
-            rotation = Rotation(jnp.ones((1, 1), moved.dtype))
+            rotation = Rotation(jnp.ones((1, 1), unit.dtype))
         else:
-            rotation = random_rotation(key, dim, moved.dtype)
-        x, y = (coordinates.rotated_columns(rotation, part.T, unit) for part in parts)
-        shifts, risk, status = _shift_columns(x, y, sigma, plan)
-        return rotation.invert(shifts), risk, status
+            rotation = random_rotation(key, dim, unit.dtype)
+        x = coordinates.rotated_columns(rotation, moved.T, wider) * (wider / unit)
+        y = coordinates.rotated_columns(rotation, reference.T, unit)
+        shifts, risks, statuses = within_budget(
+            lambda x, y: _shift_columns(x, y, sigma, plan), size, budget, x, y
+        )
+        status = worst_among(statuses)
+        blank = has(status, Status.NO_MATCH, Status.NO_USABLE_ROWS)
+        shift = rotation.invert(jnp.where(blank, 0, shifts))
+        return shift, jnp.where(blank, jnp.inf, risks.sum()), status
 
     # A fixed shuffle, so that the pieces are alike even if the rows came sorted.
     shuffled = (matrix[np.random.default_rng(0).permutation(len(matrix))] for matrix in matrices)
@@ -126,14 +154,15 @@ def _scheduled_shift(
     return ShiftEstimate(moved.unflatten(shift * unit), error, status)
 
 
-def _run(
+def scheduled_shift(
     key: Array | None,
     pair: tuple[Rows, Rows],
     sigma: _checks.Scalar | None,
     plan: Schedule,
     repeats: int,
+    budget: int | None = None,
 ) -> ShiftEstimate:
-    needed = repeats * plan.rounds * _checks.ceil(_checks.MIN_CLEAN_ROWS / plan.alpha)
+    needed = repeats * plan.least_rows
     if (rows := min(pair[0].size, pair[1].size)) < needed:
         raise ValueError(
             f"{rows} rows are too few for alpha={plan.alpha}: the paper's schedule splits them "
@@ -141,7 +170,7 @@ def _run(
         )
     sigma = _checks.check_sigma(sigma)
     return coordinates.counters_apart(
-        lambda *rows: _scheduled_shift(key, *rows, rows[0].scalar(sigma), plan, repeats), *pair
+        lambda *x: _scheduled_shift(key, *x, x[0].scalar(sigma), plan, repeats, budget), *pair
     )
 
 
@@ -175,8 +204,8 @@ def shift_1d(
             densest interval is used.
         eta: the accuracy sought, in sigmas.
         rounds: T, by default `shift_rounds(alpha, eta)`. One round is the median alone.
-        ks: the windows to try, in bins of `A * sigma`. `"ladder"` is seven geometric steps from
-            the start of `k_range`, `"all"` is the whole range, and `"bounded-variance"` is the
+        ks: the windows to try, in bins of `A * sigma`. `"ladder"` is up to seven geometric
+            steps within `k_range`, `"all"` is the whole range, and `"bounded-variance"` is the
             whole of its polynomial variant.
         max_bins: the largest histogram allowed.
 
@@ -187,7 +216,7 @@ def shift_1d(
     pair = as_two_samples(moved, reference)
     if sum(leaf.size for leaf in pair[0].leaves) != pair[0].size:
         raise ValueError("shift_1d takes one number per row. Use shift_high_d for more.")
-    return _run(None, pair, sigma, make_schedule(alpha, eta, rounds, ks, max_bins), 1)
+    return scheduled_shift(None, pair, sigma, make_schedule(alpha, eta, rounds, ks, max_bins), 1)
 
 
 def shift_high_d(
@@ -202,11 +231,14 @@ def shift_high_d(
     rounds: int | None = None,
     ks: Sequence[int] | str = "ladder",
     max_bins: int = MAX_BINS,
+    memory_budget: int | None = None,
 ) -> ShiftEstimate:
     """ShiftHighD: Shift1D on every coordinate of a random basis, with amplification.
 
     The rows are split over `amplification_repeats(delta)` independent runs (one by default),
-    and the estimate nearest the others is returned. The other arguments are `shift_1d`'s.
+    and the estimate nearest the others is returned. All coordinates are worked on at once, or in
+    blocks if they need more than about `memory_budget` bytes: by default 4 GiB on an accelerator
+    and 256 MiB on a CPU. The other arguments are `shift_1d`'s.
 
     >>> x, y = jax.random.normal(jax.random.key(0), (2, 4000, 3))
     >>> found = jo.paper.shift_high_d(jax.random.key(1), x + 7, y, 0.5, 2.0, delta=0.05)
@@ -214,4 +246,5 @@ def shift_high_d(
     [7.0, 7.0, 7.0]
     """
     plan, repeats = make_schedule(alpha, eta, rounds, ks, max_bins), amplification_repeats(delta)
-    return _run(_checks.check_key(key), as_two_samples(moved, reference), sigma, plan, repeats)
+    key, budget = _checks.check_key(key), _checks.check_budget(memory_budget)
+    return scheduled_shift(key, as_two_samples(moved, reference), sigma, plan, repeats, budget)

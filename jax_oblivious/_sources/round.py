@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._checks import MIN_CLEAN_ROWS, floor
-from jax_oblivious._kernels.numerics import matmul, select
+from jax_oblivious._kernels.numerics import matmul, select, take
 from jax_oblivious._kernels.selection import sort
 from jax_oblivious._sources import core as cores
 from jax_oblivious._sources.core import Directions, Reference
@@ -19,13 +19,16 @@ _AGREES, _OPPOSES = 0.02, -0.1  # cosines with the trusted gradient, beyond chan
 
 
 class Guidance(NamedTuple):
-    """Where the reference comes from, and how well the core has agreed with a trusted one."""
+    """Where the reference comes from, and how well the core has agreed with a trusted one.
+
+    The fields are stored as one vector of floats.
+    """
 
     candidate: Array
     leader: Array  # the source that is this slot's reference, or -1
     trusted_rounds: Array
     agreement: Array  # the core's running median cosine with the trusted gradient
-    confirmed: Array  # whether nearly all of the core has ever agreed with it
+    confirmed: Array  # 1 if nearly all of the core has ever agreed with it
 
 
 class Round(NamedTuple):
@@ -42,7 +45,7 @@ def slots(alpha: float) -> int:
 
 def _elect(crowd: Array, usable: Array, ids: Array, candidate: Array, alpha: float) -> Array:
     """A slot's leader. Alike sources lie together by `crowd`, so even steps miss no large group."""
-    share = (candidate.astype(crowd.dtype) - 0.5) / (slots(alpha) - 1)
+    share = (candidate - 0.5) / (slots(alpha) - 1)
     rank = (share * usable.sum(dtype=crowd.dtype)).astype(jnp.int32)
     level = sort(jnp.where(usable, crowd, jnp.inf))[rank]
     return jnp.where(usable & (crowd == level), ids, -1).max()
@@ -74,13 +77,15 @@ def _agreement(
 
     No more can be asked: near a minimum honest sources are at right angles to it.
     """
-    rounds = guidance.trusted_rounds + known.astype(jnp.int32)
-    step = jnp.where(known, rate(rounds.astype(verdict.weights.dtype), _AGREEMENT_MEMORY), 0)
+    rounds = guidance.trusted_rounds + known.astype(verdict.weights.dtype)
+    step = jnp.where(known, rate(rounds, _AGREEMENT_MEMORY), 0)
     agreement = guidance.agreement + step * (verdict.standard.reference - guidance.agreement)
     noise, records = verdict.noise.reference, verdict.records
     agrees = records.likeness > _AGREES + noise / jnp.sqrt(records.reports.clip(1))
-    confirmed = guidance.confirmed | (known & (4 * (core & agrees).sum() > 3 * core.sum()))
-    guidance = guidance._replace(trusted_rounds=rounds, agreement=agreement, confirmed=confirmed)
+    confirmed = (guidance.confirmed > 0) | (known & (4 * (core & agrees).sum() > 3 * core.sum()))
+    guidance = guidance._replace(
+        trusted_rounds=rounds, agreement=agreement, confirmed=confirmed.astype(step.dtype)
+    )
     return guidance, known & confirmed & (agreement > _OPPOSES - 2 * noise * jnp.sqrt(step))
 
 
@@ -99,8 +104,11 @@ def weigh_round(
     `landmarks` are sketched likewise: the sum of all updates so far, and then the trusted gradient
     if there is one.
     """
-    rows = cores.directions(sketch, present)
-    marks = cores.directions(landmarks, jnp.ones(len(landmarks), bool))
+    both = cores.directions(
+        jnp.concatenate([sketch, landmarks]), jnp.append(present, jnp.ones(len(landmarks), bool))
+    )
+    rows, marks = take(both, slice(len(sketch))), take(both, slice(len(sketch), None))
+    ids = ids.astype(sketch.dtype)
     crowd, given = rows.cosines(rows.usable), present.sum(dtype=sketch.dtype)
     records: Records = unpack(table)
     records = records._replace(reports=records.reports + 1)

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
 from jax_oblivious._kernels.clumps import probe
 from jax_oblivious._kernels.numerics import matmul, ratio, select, squared_norm
 from jax_oblivious._tracking.window import Signature, Window, fit, nearest_cluster, signature
 
-_MOVES = 3  # each shrinks the distance to go by the flux, which is rarely above 0.2
+_GLANCE, _CLOSE_LOOK = 2, 3  # moves; each leaves at most about a fifth of the way
 _ERRORS = 4.0  # standard errors by which a feature of the signature may change...
 _ALLOWANCES = 0.1, 0.1, 0.15, 0.1  # ...plus these, since the observation noise changes freely
 _SHARE, _FAR = 0, 2  # indices of features
@@ -57,13 +58,13 @@ def _changes(seen: Signature, expected: Signature) -> tuple[Array, Array]:
     return change, _ERRORS * errors + np.array(_ALLOWANCES, change.dtype)
 
 
-def _settle(window: Window, cloud: Cloud) -> tuple[Sighting, Array]:
+def _settle(window: Window, cloud: Cloud, moves: int) -> tuple[Sighting, Array]:
     """Move the window until its mean leans as it did at the anchor; and its share's surprise.
 
     One that ends at a gap also grows or shrinks, as far as the rows inside and outside both have.
     """
     centre = window.centre
-    for _ in range(_MOVES):
+    for _ in range(moves):
         seen = centre_on(cloud, centre)
         weights = window.weigh(seen)
         count = weights.sum()
@@ -86,7 +87,7 @@ def _settle(window: Window, cloud: Cloud) -> tuple[Sighting, Array]:
 
 
 def glance(window: Window, cloud: Cloud) -> Sighting:
-    return _settle(window, cloud)[0]
+    return _settle(window, cloud, _GLANCE)[0]
 
 
 def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
@@ -106,7 +107,7 @@ def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
         best, to_beat, _ = state
         stays, polishes = index == 0, index == len(starts)  # the winner gets a second settling
         start = jnp.where(polishes, best.window.centre, starts[index])
-        new, share = _settle(window._replace(centre=start), cloud)
+        new, share = _settle(window._replace(centre=start), cloud, _CLOSE_LOOK)
         wins = new.found & (new.surprise < to_beat)
         to_beat = jnp.where(stays, bar(new), jnp.where(wins, new.surprise, to_beat))
         return select(stays | wins | polishes, (new, to_beat, share), state)
@@ -125,7 +126,7 @@ def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
     one = jnp.ones_like(expected)
     nothing = Sighting(window, jnp.zeros_like(cloud.points[:, 0]), jnp.zeros((), bool), one)
     tries = jnp.where(cloud.usable_rows > 0, len(starts) + 1, 0)
-    best, _, gain = lax.fori_loop(0, tries, moved, (nothing, one, one))
+    best, _, gain = manual.fori_loop(0, tries, moved, (nothing, one, one))
     lost = ~best.found | (jnp.abs(gain) > 1)
     refits = (lost | (gain > _SETTLED)) & (window.growth > 0)
-    return lax.fori_loop(0, jnp.where(refits, tries - 1, 0), refitted, (best, bar(best)))[0]
+    return manual.fori_loop(0, jnp.where(refits, tries - 1, 0), refitted, (best, bar(best)))[0]

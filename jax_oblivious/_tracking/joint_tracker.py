@@ -27,7 +27,7 @@ from jax_oblivious._status import Status, worst_of
 from jax_oblivious._tracking import following, majority, window
 from jax_oblivious._tracking.following import Sighting
 from jax_oblivious._tracking.interface import Anchor, Reading, new_anchor
-from jax_oblivious._tracking.offsets import decoded_offset
+from jax_oblivious._tracking.offsets import Recipe, offset_recipe, sharpened
 from jax_oblivious._tracking.window import Window
 
 
@@ -41,11 +41,6 @@ class Frame(NamedTuple):
 class Track(NamedTuple):
     offset: PyTree  # the window's mean at the anchor, less the candidate
     window: Window
-
-
-def at_rest(cloud: Cloud) -> Array:
-    """Whether every usable row is zero, as in a warm-up. That is a gradient, but shows nothing."""
-    return (cloud.usable_rows > 0) & (jnp.abs(cloud.points).max() == 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,23 +64,21 @@ class JointTracker:
         empty = found.looseness[0] == jnp.inf
         return found._replace(status=worst_of((empty, Status.NO_MATCH), (True, found.status)))
 
-    def start(self, batch: Batch, cloud: Cloud, entry: Sets, slot: Array) -> tuple[Track, Array]:
-        """The track of a decoded candidate, and its mass. Its mean need not be formed.
+    def start(self, cloud: Cloud, entry: Sets, slot: Array) -> tuple[Window, Recipe, Array]:
+        """A decoded candidate's window, how to make its offset, and its mass.
 
-        If the window holds just the candidate's rows the offset is zero: the gradient is the
-        window's mean, and the anchor's sampling error drops out.
+        If its rows end at a gap the offset is zero: the gradient is the window's mean, and the
+        anchor's sampling error drops out.
         """
         members = entry.regions.members(cloud)
-        fitted, inside = window.fit(
-            cloud, gaps.mean_of(cloud, members), members.sum(), ~entry.is_core
-        )
+        count, home = members.sum(), gaps.mean_of(cloud, members)
+        fitted, inside = window.fit(cloud, home, count, isolated=~entry.is_core)
         if self.guards:
             fitted = select(slot == 0, majority.start(fitted, self.alpha), fitted)
-        weights = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
-        offset, lean = decoded_offset(batch, cloud, weights, members)
-        centre = jnp.where(weights.any(), gaps.mean_of(cloud, inside) - lean, fitted.centre)
-        track = Track(offset, fitted._replace(centre=centre, lean=lean))
-        return track, ratio(members.sum(), cloud.present)
+        inside = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
+        recipe, lean = offset_recipe(cloud, inside, members)
+        centre = jnp.where(inside.any(), gaps.mean_of(cloud, inside) - lean, home)
+        return fitted._replace(centre=centre, lean=lean), recipe, ratio(count, cloud.present)
 
     def _adopt(self, batch: Batch, frame: Frame, cloud: Cloud, candidate: PyTree) -> Track:
         """The track of a user's candidate. Every cluster moves alike, so the nearest will do."""
@@ -116,7 +109,14 @@ class JointTracker:
             )
         found, slots = self.decode(frame, cloud), jnp.arange(size)
         entries, valid = found.entries(self.place(slots))
-        tracks, mass = map_valid(lambda x: self.start(batch, cloud, *x), (entries, slots), valid)
+
+        def begin(entry: tuple[Sets, Array]) -> tuple[Track, Array]:
+            fitted, recipe, mass = self.start(cloud, *entry)
+            offset, scale = sharpened(batch, recipe)
+            centre = fitted.centre + (1 - scale) * fitted.lean
+            return Track(offset, fitted._replace(centre=centre, lean=scale * fitted.lean)), mass
+
+        tracks, mass = map_valid(begin, (entries, slots), valid)
         return new_anchor(MeanList(None, valid, mass, found.status), frame, tracks)
 
     def blank_anchor(self, params: PyTree, dtype: Any) -> Anchor:
@@ -135,7 +135,7 @@ class JointTracker:
                 last, nothing, ~last.guarded, jnp.zeros_like(last.radius)
             ), ~last.guarded
         sighting = following.glance(last, cloud)
-        return sighting, ~sighting.settled & (cloud.usable_rows > 0) & ~at_rest(cloud)
+        return sighting, ~sighting.settled & (cloud.usable_rows > 0) & ~cloud.at_rest
 
     def decide(
         self, last: Window, sighting: Sighting, cloud: Cloud, present: Array, claims: Array | None
@@ -152,7 +152,7 @@ class JointTracker:
                 (*own, own.rows > 0, 0),
                 (moved, weights, rows, short, found, surprise),
             )
-        resting = at_rest(cloud)
+        resting = cloud.at_rest
         rows = jnp.where(resting, cloud.usable_rows, jnp.where(found, rows, 0))
         status = worst_of(
             (cloud.usable_rows < 1, Status.NO_USABLE_ROWS),

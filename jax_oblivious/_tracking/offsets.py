@@ -6,13 +6,15 @@ that direction needs correcting, and on it the clean rows can be placed at full 
 other directions' noise no longer blurs them as it does in the sketch.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.cloud import Cloud
-from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import (
     matmul,
     normalized,
@@ -26,6 +28,12 @@ from jax_oblivious._rows import Batch, PyTree
 
 _DOMINANT = 0.5  # an axis with this much of the clean rows' whole variance is contamination
 _CORE_ERROR = 0.4  # in spreads: how far off a core can be in the other directions
+
+
+class Recipe(NamedTuple):
+    weights: Array  # the rows times these sum to the offset
+    window: Array  # the window's weights if the offset lies along one axis, and otherwise zeros
+    count: Array  # of the candidate's rows
 
 
 def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
@@ -42,39 +50,30 @@ def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
     return tilt, (variance > _DOMINANT) & (rest < _CORE_ERROR**2)
 
 
-def _mode(values: Array, allowed: Array, start: Array, count: Array) -> Array:
-    """Move from `start` to the mean of the `count` nearest values, a few times."""
+def offset_recipe(cloud: Cloud, window: Array, members: Array) -> tuple[Recipe, Array]:
+    """How to make the offset, and that offset in the sketch. A `window` of zeros needs none."""
+    own = normalized(members)
+    mean, home = matmul(window, cloud.points), matmul(own, cloud.points)
+    scale = lax.rsqrt(matmul(own, squared_norm(cloud.points - home[None])) + rounding(home))
+    points = jnp.where(window[:, None] > 0, cloud.points - mean[None], 0)
+    tilt, one_axis = _tilt(points * scale, window, (mean - home) * scale)
+    weights = jnp.where(one_axis, tilt, jnp.where(window.any(), window - own, 0))
+    lean = jnp.where(one_axis, matmul(tilt, points), jnp.where(window.any(), mean - home, 0))
+    return Recipe(weights, jnp.where(one_axis, window, 0), members.sum()), lean
+
+
+def sharpened(batch: Batch, recipe: Recipe) -> tuple[PyTree, Array]:
+    """The offset, scaled so that it ends at the rows' mode along it; and that scale."""
+    offset, inside = batch.weighted_sum(recipe.weights), recipe.window > 0
+    length = total_norm(jax.tree.leaves(offset))
+    along = batch.project(jax.tree.map(lambda leaf: ratio(leaf, length), offset))
+    along = ratio(jnp.where(inside, along, 0), length)
+    along -= matmul(recipe.window, along)  # now the core is near -1
 
     def move(_: int, centre: Array) -> Array:
-        gaps = jnp.where(allowed, jnp.abs(values - centre), jnp.inf)
-        nearest = allowed & (gaps <= kth_smallest(gaps, count, exact=False))
-        return matmul(normalized(nearest.astype(values.dtype)), values)
+        gaps = jnp.where(inside, jnp.abs(along - centre), jnp.inf)
+        nearest = inside & (gaps <= kth_smallest(gaps, recipe.count, exact=False))
+        return matmul(normalized(nearest.astype(along.dtype)), along)
 
-    return lax.fori_loop(0, 6, move, start)
-
-
-def decoded_offset(
-    batch: Batch, cloud: Cloud, weights: Array, members: Array
-) -> tuple[PyTree, Array]:
-    """The offset at full width and in the sketch, from the window's weights and the core's rows."""
-    own, inside = normalized(members), weights > 0
-    mean, home = matmul(weights, cloud.points), matmul(own, cloud.points)
-    spread = matmul(own, squared_norm(cloud.points - home[None])) + rounding(home)
-    points = jnp.where(inside[:, None], cloud.points - mean[None], 0)
-    tilt, one_axis = _tilt(points * lax.rsqrt(spread), weights, (mean - home) * lax.rsqrt(spread))
-    offset = batch.weighted_sum(
-        jnp.where(one_axis, tilt, jnp.where(inside.any(), weights - own, 0))
-    )
-
-    def sharpen() -> Array:
-        length = total_norm(jax.tree.leaves(offset))
-        direction = jax.tree.map(lambda leaf: ratio(leaf, length), offset)
-        along = ratio(jnp.where(inside, batch.project(direction), 0), length)
-        along -= matmul(weights, along)  # now the core is near -1
-        return -_mode(along, inside, -jnp.ones_like(length), members.sum())
-
-    scale = when(one_axis, sharpen, jnp.ones_like(spread))
-    lean = jnp.where(
-        one_axis, scale * matmul(tilt, points), jnp.where(inside.any(), mean - home, 0)
-    )
-    return optax.tree.scale(scale, offset), lean
+    scale = jnp.where(inside.any(), -manual.fori_loop(0, 6, move, -jnp.ones_like(length)), 1)
+    return optax.tree.scale(scale, offset), scale

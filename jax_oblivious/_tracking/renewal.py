@@ -7,10 +7,9 @@ from jax_oblivious._kernels.cloud import as_cloud, find_unit
 from jax_oblivious._kernels.numerics import select, squared_norm
 from jax_oblivious._mean.candidates import Shortlist
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._rows import Batch
 from jax_oblivious._status import Status, has, worst_of
 from jax_oblivious._tracking.interface import Anchor, is_blank, new_anchor
-from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, at_rest
+from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, Track
 
 _PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
 _PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
@@ -48,16 +47,16 @@ def _heir(found: Shortlist, old: Anchor, unit: Array, place: Array) -> tuple[Arr
 
 def renew(
     tracker: JointTracker,
-    batch: Batch,
     sketch: Array,
     present: Array,
     old: Anchor,
     slot: Array,
     probation: Array,
-) -> tuple[Anchor, Array, Array]:
-    """An anchor on this batch, whether it could be taken, and the next `probation`.
+) -> tuple[Anchor, Array, Array, Array]:
+    """An anchor on this batch, its offset's weights, whether it was taken, and the `probation`.
 
-    If it could not, the old one stays. `sketch` was made with the old one's seed.
+    If it was not, the old one stays. `sketch` was made with the old one's seed. The offsets of both
+    anchors are left to the caller, so that nothing here works at full width.
     """
     frame = Frame(old.shared.seed, find_unit(sketch, alpha=tracker.alpha, present=present))
     cloud = as_cloud(sketch, frame.unit, present)
@@ -65,15 +64,21 @@ def renew(
     heir, guessed = _heir(found, old, frame.unit, place)
     inherits = old.valid & (probation < 0)
     entry, valid = found.entries(jnp.where(inherits, heir, place))
-    track, mass = tracker.start(batch, cloud, entry, slot)
+    window, recipe, mass = tracker.start(cloud, entry, slot)
+    track = Track(None, window)
     lost = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
     status = worst_of((True, found.status), (lost, Status.AMBIGUOUS))
     anchor = new_anchor(MeanList(None, valid, jnp.where(valid, mass, 0), status), frame, track)
-    taken = ~is_blank(status) & ~at_rest(cloud)
+    taken = ~is_blank(status) & ~cloud.at_rest
     waiting = old._replace(
         shared=select(old.valid, old.shared, frame), status=jnp.where(old.valid, old.status, status)
     )
     anchor = select(
         taken & valid, anchor, select(taken, anchor._replace(tracks=old.tracks), waiting)
     )
-    return anchor, taken, jnp.where(taken, jnp.where(inherits, 0, _PROBATION), probation)
+    return (
+        anchor,
+        jnp.where(taken & valid, recipe.weights, 0),
+        taken,
+        jnp.where(taken, jnp.where(inherits, 0, _PROBATION), probation),
+    )

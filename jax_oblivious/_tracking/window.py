@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels import gaps
+from jax_oblivious._kernels import gaps, manual
 from jax_oblivious._kernels.choice import choose_window
 from jax_oblivious._kernels.cloud import WIDEST, Centred, Cloud, centre_on, fewest_clean
 from jax_oblivious._kernels.numerics import matmul, ratio, rounding, squared_norm, take
@@ -98,7 +98,7 @@ def nearest_cluster(
         count = jnp.where(ends.any(), nearest, least)
         return gaps.mean_of(cloud, gaps.within(cloud, state[0], outward, count)), count, ends.any()
 
-    return lax.fori_loop(0, 4, move, (start, least, jnp.zeros((), bool)))
+    return manual.fori_loop(0, 4, move, (start, least, jnp.zeros((), bool)))
 
 
 def fit(cloud: Cloud, centre: Array, count: Array, isolated: Array) -> tuple[Window, Array]:

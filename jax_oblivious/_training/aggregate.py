@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import as_cloud
-from jax_oblivious._kernels.lanes import when
-from jax_oblivious._kernels.numerics import take, working_dtype
+from jax_oblivious._kernels.lanes import when, when_packed
+from jax_oblivious._kernels.manual import varying_like
+from jax_oblivious._kernels.numerics import select, take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
@@ -25,7 +27,6 @@ from jax_oblivious._tracking.joint_tracker import JointTracker
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
-from jax_oblivious._training.queries import check_params
 
 
 class AggregateState(NamedTuple):
@@ -97,7 +98,41 @@ def _fits(state: AggregateState, tracker: JointTracker) -> Array:
     return ~window.guarded
 
 
-@compiled("alpha", "devices")
+def _with_offset(state: AggregateState, offset: PyTree) -> AggregateState:
+    tracks = state.anchor.tracks._replace(offset=offset)
+    return state._replace(anchor=state.anchor._replace(tracks=tracks))
+
+
+def _sight(
+    tracker: JointTracker, sketch: Array, present: Array, state: AggregateState, seed: Array
+) -> tuple[AggregateState, Array, Sighting]:
+    """Find the window; and if an anchor is due, take it first and give its offset's weights.
+
+    All the rare work is behind one branch, which is one round trip on an accelerator.
+    """
+
+    def renewed() -> tuple[AggregateState, Array]:
+        anchor, weights, anchored, probation = renewal.renew(
+            tracker, sketch, present, state.anchor, state.candidate, state.probation
+        )
+        return state._replace(anchor=anchor, anchored=anchored, probation=probation), weights
+
+    def look_closely() -> tuple[AggregateState, Array, Sighting]:
+        now, weights = when(due, renewed, (state, zeros))
+        cloud = as_cloud(sketch, now.anchor.shared.unit, present & now.anchor.valid)
+        return now, weights, following.search(seed, now.anchor.tracks.window, cloud, tracker.alpha)
+
+    due, zeros = ~state.anchored & present.any(), jnp.zeros_like(sketch[:, 0])
+    cloud = as_cloud(sketch, state.anchor.shared.unit, present)
+    sighting, unsure = tracker.glance(state.anchor.tracks.window, cloud)
+    return when_packed(due | (unsure & state.anchor.valid), look_closely, (state, zeros, sighting))
+
+
+def _specs(rows: Rows, state: AggregateState, *_: Any) -> Any:
+    return keywords.result_specs(rows, state.anchor.tracks.offset, state)
+
+
+@compiled("alpha", "devices", results=_specs)
 def _update(
     rows: Rows,
     state: AggregateState,
@@ -106,6 +141,7 @@ def _update(
     sigma: Array | None,
     devices: Devices,
 ) -> tuple[PyTree, AggregateState]:
+    """Sketch the rows, decide on their weights, and sum them."""
     tracker, batch, options = (
         JointTracker(alpha, sigma),
         Spread(rows, devices),
@@ -113,71 +149,44 @@ def _update(
     )
     present, claims, invalid = keywords.usable_claims(options, rows.size * devices.count)
     later = state.anchor.version != FORMAT_VERSION
-    misfit = state.anchored & state.anchor.valid & ~_fits(state, tracker)
+    misfit = state.anchored & state.anchor.valid & ~later & ~_fits(state, tracker)
     present &= ~later & ~misfit
-
-    # Sketch.
     seed, frame = hashing.seed_of(_checks.wrap_key(state.key_data)), state.anchor.shared
     frame = frame._replace(seed=jnp.where(frame.unit > 0, frame.seed, hashing.branch(seed, 0)))
-    state = state._replace(anchor=state.anchor._replace(shared=frame))
+    before = _with_offset(state._replace(anchor=state.anchor._replace(shared=frame)), None)
+
     sketch = batch.sketch(frame.seed)
-
-    # Decide. All the rare work is behind one branch, which is one round trip on an accelerator.
-    def look_closely() -> tuple[Anchor, Array, Array, Sighting]:
-        anchor, anchored, probation = when(
-            ~state.anchored & ~later,
-            lambda: renewal.renew(
-                tracker, batch, sketch, present, state.anchor, state.candidate, state.probation
-            ),
-            (state.anchor, state.anchored, state.probation),
-        )
-        cloud = as_cloud(sketch, anchor.shared.unit, present & anchor.valid)
-        return (
-            anchor,
-            anchored,
-            probation,
-            following.search(seed, anchor.tracks.window, cloud, alpha),
-        )
-
-    sighting, unsure = tracker.glance(
-        state.anchor.tracks.window, as_cloud(sketch, frame.unit, present)
-    )
-    anchor, anchored, probation, sighting = when(
-        ~state.anchored | (unsure & state.anchor.valid),
-        look_closely,
-        (state.anchor, state.anchored, state.probation, sighting),
-    )
+    with varying_like(before, sketch, options):
+        now, renewing, sighting = _sight(tracker, sketch, present, before, seed)
+    stays = state.anchored | ~now.anchored
+    offset = select(stays, state.anchor.tracks.offset, batch.weighted_sum(renewing, rare=True))
+    anchor, track = now.anchor, now.anchor.tracks._replace(offset=offset)
     cloud = as_cloud(sketch, anchor.shared.unit, present)
-    weights, window, reading = tracker.decide(
-        anchor.tracks.window, sighting, cloud, present, claims
-    )
+    weights, window, reading = tracker.decide(track.window, sighting, cloud, present, claims)
+    update = joint_tracker.gradient(batch, jnp.where(anchor.valid, weights, 0), track.offset)
 
-    # Sum.
-    update = joint_tracker.gradient(
-        batch, jnp.where(anchor.valid, weights, 0), anchor.tracks.offset
+    probation, due = renewal.count_down(
+        now.probation, reading.status, state.anchored & anchor.valid
     )
-
-    status = jnp.where(
-        anchor.valid, with_anchor_warning(reading.status, anchor.status), reading.status
-    )
-    probation, due = renewal.count_down(probation, reading.status, state.anchored & anchor.valid)
-    return update, AggregateState(
+    unused = now.anchored & ~anchor.valid
+    now = now._replace(
         status=worst_of(
-            (True, status),
+            (anchor.valid, with_anchor_warning(reading.status, anchor.status)),
+            (~anchor.valid & ~now.anchored, reading.status),
+            (unused, jnp.where(is_blank(anchor.status), anchor.status, int(Status.UNUSED))),
             (invalid, Status.BAD_ARGUMENT),
-            (anchored & is_blank(anchor.status), anchor.status),
-            (anchored & ~anchor.valid & ~is_blank(anchor.status), Status.UNUSED),
             (later | misfit, Status.WRONG_STATE),
         ),
-        rows_used=jnp.where(anchor.valid | ~anchored, reading.rows_used, 0),
-        candidate=state.candidate,
-        anchored=anchored & ~due & ~misfit,
-        anchor=anchor._replace(
-            valid=anchor.valid & ~misfit, tracks=anchor.tracks._replace(window=window)
-        ),
-        key_data=state.key_data.at[1].add(1),
+        rows_used=jnp.where(unused, 0, reading.rows_used),
+        anchored=now.anchored & ~due & ~misfit,
+        anchor=anchor._replace(valid=anchor.valid & ~misfit, tracks=track._replace(window=window)),
+        key_data=state.key_data + np.arange(2, dtype=np.uint32),
         probation=probation,
     )
+    kept = select(
+        later, _with_offset(state, None)._replace(status=now.status), _with_offset(now, None)
+    )
+    return update, _with_offset(kept, offset)
 
 
 def aggregate(
@@ -220,13 +229,15 @@ def aggregate(
     devices = Devices(axis_name)
 
     def init(params: PyTree) -> AggregateState:
-        params, index = check_params(params, counters=True), jnp.array(candidate, jnp.int32)
+        params, index = keywords.check_model(params), jnp.array(candidate, jnp.int32)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-        if anchor is None:
+        if anchor is None or not jax.tree.leaves(params):
             own = JointTracker(alpha, sigma).blank_anchor(params, dtype)
         else:  # copied, so that the state can be donated
             own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
             check_like("the anchor's gradients", own.tracks.offset, "params", params)
+            placed = optax.tree.add(optax.tree.zeros_like(params, dtype), own.tracks.offset)
+            own = own._replace(tracks=own.tracks._replace(offset=placed))
         return AggregateState(
             status=jnp.int32(Status.OK),
             rows_used=jnp.zeros((), own.mass.dtype),
@@ -247,6 +258,8 @@ def aggregate(
         **others: Any,
     ) -> tuple[PyTree, AggregateState]:
         keywords.warn_of_near_misses(others)
+        if not jax.tree.leaves((updates, state.anchor.tracks.offset)):
+            return updates, state
         offset, dtype = state.anchor.tracks.offset, state.rows_used.dtype
         rows = keywords.stacked_rows("aggregate", updates, offset, dtype)
         _checks.check_enough_rows("gradients", rows.size * devices.count, alpha)

@@ -11,7 +11,7 @@ from jax import Array
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.claims import honour
-from jax_oblivious._kernels.numerics import normalized, select, working_dtype
+from jax_oblivious._kernels.numerics import normalized, working_dtype
 from jax_oblivious._rows import PyTree, Rows, check_like, one_row
 from jax_oblivious._sharding import compiled
 from jax_oblivious._sources import records
@@ -20,9 +20,9 @@ from jax_oblivious._status import Status, worst_of
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
-from jax_oblivious._training.queries import check_params
 
 _FORMAT_VERSION = 1
+_MOST_SOURCES = 2**24  # float32 holds their ids exactly
 
 
 class SourcesState(NamedTuple):
@@ -46,7 +46,7 @@ class SourcesState(NamedTuple):
     seed: Array
     records: Array
     path: PyTree
-    guidance: Guidance
+    guidance: Array
 
 
 def _named_once(ids: Array, present: Array, sources: int) -> Array:
@@ -55,7 +55,11 @@ def _named_once(ids: Array, present: Array, sources: int) -> Array:
     return (ids < sources) & (jnp.zeros(sources + 1, jnp.int32).at[ids].add(1)[ids] == 1)
 
 
-@compiled("alpha", "devices")
+def _specs(rows: Rows, state: SourcesState, *_: Any) -> Any:
+    return keywords.result_specs(rows, state.path, state)
+
+
+@compiled("alpha", "devices", results=_specs)
 def _update(
     rows: Rows,
     state: SourcesState,
@@ -69,7 +73,7 @@ def _update(
     landmarks = devices.average(jnp.concatenate(marks))
     sketch, options = devices.gather((rows.wide_sketch(state.seed), options))
 
-    sources, guidance = len(state.source_weights), state.guidance
+    sources, guidance = len(state.source_weights), Guidance(*state.guidance)
     present, claims, invalid = keywords.usable_claims(options, len(sketch))
     ids, table = jnp.arange(sources, dtype=jnp.int32), state.records
     if options.ids is not None:
@@ -104,7 +108,7 @@ def _update(
         seed=state.seed + jnp.uint32(0x9E3779B9),  # odd, so the seeds never repeat
         records=table,
         path=optax.tree.add(state.path, update),
-        guidance=select(present.any(), found.guidance, guidance),
+        guidance=jnp.stack(found.guidance),
     )
 
 
@@ -145,17 +149,19 @@ def aggregate_sources(
     """
     alpha, key = _checks.check_alpha(alpha), _checks.check_key(key)
     sources, devices = _checks.check_count("num_sources", num_sources), Devices(axis_name)
+    if sources > _MOST_SOURCES:
+        raise ValueError(f"num_sources must be at most {_MOST_SOURCES:,}, got {sources:,}.")
     _checks.check_candidate(candidate, slots(alpha))
 
     def init(params: PyTree) -> SourcesState:
-        params = check_params(params, counters=True)
+        params = keywords.check_model(params)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         guidance = Guidance(
-            candidate=jnp.array(candidate, jnp.int32),
-            leader=jnp.int32(-1),
-            trusted_rounds=jnp.int32(0),
+            candidate=jnp.asarray(candidate).astype(dtype),
+            leader=-jnp.ones((), dtype),
+            trusted_rounds=jnp.zeros((), dtype),
             agreement=jnp.zeros((), dtype),
-            confirmed=jnp.zeros((), bool),
+            confirmed=jnp.zeros((), dtype),
         )
         return SourcesState(
             source_weights=jnp.zeros(sources, dtype),
@@ -165,7 +171,7 @@ def aggregate_sources(
             seed=hashing.seed_of(key),
             records=jnp.zeros((records.WIDTH, sources), dtype),
             path=optax.tree.zeros_like(params, dtype),
-            guidance=guidance,
+            guidance=jnp.stack(guidance),
         )
 
     def update(
@@ -180,6 +186,8 @@ def aggregate_sources(
         **others: Any,
     ) -> tuple[PyTree, SourcesState]:
         keywords.warn_of_near_misses(others)
+        if not jax.tree.leaves((updates, state.path)):
+            return updates, state
         if len(state.source_weights) != sources:
             raise ValueError(
                 f"This state has {len(state.source_weights)} sources, but num_sources is {sources}."

@@ -10,8 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
+from jax_oblivious._kernels.lanes import when
+from jax_oblivious._kernels.manual import varying_like
 from jax_oblivious._rows import PyTree, Rows
 
 
@@ -51,7 +54,7 @@ class Devices:
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """The `Batch` of all devices' rows, of which this device holds `rows`."""
+    """All devices' rows, of which this device holds `rows`."""
 
     rows: Rows
     devices: Devices
@@ -59,12 +62,17 @@ class Spread:
     def sketch(self, seed: Array) -> Array:
         return self.devices.gather(self.rows.sketch(seed))
 
-    def project(self, direction: PyTree) -> Array:
-        return self.devices.gather(self.rows.project(direction))
-
-    def weighted_sum(self, weights: Array) -> PyTree:
+    def weighted_sum(self, weights: Array, *, rare: bool = False) -> PyTree:
         name = self.devices.axis_name
         if name is None:
-            return self.rows.weighted_sum(weights)
-        own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
-        return lax.psum(self.rows.weighted_sum(own), name)
+            return self.rows.weighted_sum(weights, rare=rare)
+
+        def total() -> PyTree:
+            own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
+            return lax.psum(self.rows.weighted_sum(own), name)
+
+        if not rare:
+            return total()
+        # Here a round trip to the host costs less than a second sum across the devices.
+        with varying_like(weights, results_of=total):
+            return when(weights.any(), total, optax.tree.zeros_like(self.rows.row_shape()))

@@ -1,5 +1,7 @@
 """The paper's NoisyGradDesc, as an `init` and a `step`."""
 
+import functools
+import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, cast
 
@@ -7,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jax_oblivious import _checks
+from jax_oblivious._kernels.blocks import ACCELERATOR_BUDGET, block_size
+from jax_oblivious._kernels.manual import vary, varying_like
 from jax_oblivious._kernels.numerics import select, total_norm, working_dtype
 from jax_oblivious._mean.filtering import check_majority
 from jax_oblivious._mean.list_decoding import MeanList, check_list_size
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
-from jax_oblivious._sharding import compiled
+from jax_oblivious._sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._shift.estimate import ShiftEstimator
 from jax_oblivious._shift.scheduled import shift_high_d
 from jax_oblivious._status import Status, slot_statuses, worst_of
@@ -35,7 +40,7 @@ _ANCHOR_BATCHES = 16  # an error at the anchor biases every step, so it gets man
 _ANCHOR_ENTRIES = 2**27  # but by default no more than this many numbers, unless one batch has
 _BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
 _SURGE, _STRIKES = 10.0, 4  # after such growth, so many unusable batches in a row mean overflow
-_ACCELERATOR_PATHS = 4  # about as many slots as are usually live
+_PATH_COPIES = 3  # a path's scratch memory, in batches: the oracle needs some too
 
 
 class StepInfo(NamedTuple):
@@ -110,6 +115,22 @@ def _finite(tree: PyTree) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
+def optimizer_step(optimizer: optax.GradientTransformation, *arguments: Any) -> tuple[Any, Any]:
+    try:
+        return optimizer.update(*arguments)
+    except TypeError as error:
+        if not re.search(
+            r"missing .* argument.*'(value|grad|value_fn|obj_fn|grad_fn)'", str(error)
+        ):
+            raise
+        raise TypeError(
+            "This optimizer needs the loss's value or function, as optax.lbfgs and "
+            "optax.polyak_sgd do, but an oracle gives only gradients. Use one that needs no more, "
+            "such as optax.adam or optax.lbfgs(learning_rate, linesearch=None); or chain it after "
+            f"jo.aggregate in your own loop, and pass it a trusted value. It said: {error}"
+        ) from error
+
+
 def descent(
     oracle: Oracle,
     *,
@@ -123,13 +144,14 @@ def descent(
     anchor_batch_size: int | None = None,
     microbatch_size: int | None = None,
     parallel_paths: int | None = None,
+    memory_budget: int | None = None,
 ) -> Descent:
     """The single step behind `minimize`, for a training loop of your own.
 
     Args:
         oracle: `oracle(key, params)` returns one noisy gradient, a pytree like `params`.
         alpha: a lower bound on the fraction of clean gradients; a static number.
-        optimizer: any optax optimiser; each path has its own state.
+        optimizer: any optax optimiser that needs only gradients; each path has its own state.
         batch_size: queries per path and step.
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
         estimator: how to follow the gradient: one of `estimate_shift`'s estimators, or
@@ -140,8 +162,10 @@ def descent(
             as fit in 2^27 numbers.
         microbatch_size: hold only this many gradients at once. Each query is then made twice
             with the same key, so the oracle must give the same answer again.
-        parallel_paths: how many live paths to vectorise at once: by default 1 on a CPU and 4
-            elsewhere. Use the list size to shard the list over devices.
+        parallel_paths: how many live paths to vectorise at once: by default as many as fit in
+            `memory_budget`. Use the list size to shard the list over devices.
+        memory_budget: about how many bytes their batches may take. The default is 4 GiB on an
+            accelerator; a CPU is fastest with one path at a time.
 
     >>> oracle = lambda key, x: x - 3 + 0.1 * jax.random.normal(key, x.shape)
     >>> run = jo.descent(oracle, alpha=0.5, optimizer=optax.sgd(0.5), batch_size=32)
@@ -170,13 +194,19 @@ def descent(
         raise TypeError(
             f"optimizer must be an optax optimiser, such as optax.adam(1e-2), got {optimizer!r}."
         )
-    default_paths = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
-    at_once = _checks.check_count(
-        "parallel_paths", default_paths if parallel_paths is None else parallel_paths
-    )
+    if parallel_paths is not None:
+        _checks.check_count("parallel_paths", parallel_paths)
+    budget = _checks.check_budget(memory_budget)
+    budget = budget or (0 if jax.default_backend() == "cpu" else ACCELERATOR_BUDGET)
 
-    @compiled()
-    def start(key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
+    def paths_at_once(state: DescentState) -> int:
+        slots, rows = len(state.valid), min(microbatch_size or batch_size, batch_size)
+        row = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.params)) // slots
+        return parallel_paths or block_size(slots, _PATH_COPIES * rows * row, budget)
+
+    def start(
+        oracle: Oracle, key: Array, params: PyTree, candidates: MeanList | None
+    ) -> DescentState:
         affordable = _ANCHOR_ENTRIES // (batch_size * sum(x.size for x in jax.tree.leaves(params)))
         rows = anchor_batch_size or batch_size * min(_ANCHOR_BATCHES, max(affordable, 1))
         batch, (anchor_key, key) = draw_batch(oracle, key, params, rows, microbatch_size)
@@ -192,17 +222,23 @@ def descent(
         )
         status = slot_statuses(anchor.valid, anchor.status, anchor.status)
         keys = jax.random.key_data(jax.random.split(key, slots))
-        return DescentState(
-            copies,
-            opt_state,
-            anchor.valid,
-            status,
-            jnp.int32(0),
-            anchor,
-            keys,
-            jnp.zeros_like(anchor.mass),
-            jnp.zeros(slots, jnp.int32),
+        state = DescentState(
+            params=copies,
+            opt_state=opt_state,
+            valid=anchor.valid,
+            status=status,
+            step=jnp.int32(0),
+            anchor=anchor,
+            keys=keys,
+            first_norms=jnp.zeros_like(anchor.mass),
+            strikes=jnp.zeros(slots, jnp.int32),
         )
+        return vary(state)
+
+    @functools.cache
+    def starter(mesh: Any, structure: Any, *spec: Any) -> Callable[..., DescentState]:
+        placed = in_mode_of(mesh, oracle, structure.unflatten(spec))
+        return compiled()(lambda key, params, candidates: start(placed, key, params, candidates))
 
     def init(key: Array, params: PyTree, candidates: Any = None) -> DescentState:
         params = check_params(params)
@@ -212,9 +248,12 @@ def descent(
             raise ValueError(
                 "estimator='robust_mean' has no list, so it takes no candidates or decoder."
             )
-        return start(_checks.check_key(key), params, candidates)
+        key, (spec, structure) = _checks.check_key(key), jax.tree.flatten(specs(params))
+        with varying_like(key, params, results_of=lambda: oracle(key, params)):
+            params = vary(params)
+        return starter(explicit_mesh(params), structure, *spec)(key, params, candidates)
 
-    def advance(path: _Path, state: DescentState) -> _Path:
+    def advance(oracle: Oracle, path: _Path, state: DescentState) -> _Path:
         batch, (track_key, key) = draw_batch(
             oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size
         )
@@ -224,7 +263,7 @@ def descent(
             status=worst_of((True, reading.status), (later, Status.WRONG_STATE))
         )
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
-        updates, opt_state = optimizer.update(gradient, path.opt_state, path.params)
+        updates, opt_state = optimizer_step(optimizer, gradient, path.opt_state, path.params)
         params = optax.apply_updates(path.params, updates)
 
         dtype = path.first_norm.dtype
@@ -242,36 +281,45 @@ def descent(
             (True, with_anchor_warning(reading.status, state.anchor.status)),
         )
         info = StepInfo(jnp.where(diverged, 0, norm), reading.rows_used.astype(dtype), status)
-        moved = _Path(params, opt_state, track, path.key, first_norm, strikes, info)
+        moved = path._replace(
+            params=params, opt_state=opt_state, track=track, first_norm=first_norm
+        )
         return select(blank | diverged, path, moved)._replace(
             key=jax.random.key_data(key), strikes=strikes, info=info
         )
 
-    def step(state: DescentState) -> tuple[DescentState, StepInfo]:
-        state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
+    def advance_all(oracle: Oracle, state: DescentState) -> tuple[DescentState, StepInfo]:
         zeros = jnp.zeros_like(state.first_norms)
-        idle = StepInfo(zeros, zeros, state.status)
         paths = _Path(
-            state.params,
-            state.opt_state,
-            state.anchor.tracks,
-            state.keys,
-            state.first_norms,
-            state.strikes,
-            idle,
+            params=state.params,
+            opt_state=state.opt_state,
+            track=state.anchor.tracks,
+            key=state.keys,
+            first_norm=state.first_norms,
+            strikes=state.strikes,
+            info=StepInfo(zeros, zeros, state.status),
         )
-        paths = map_live(lambda path: advance(path, state), paths, state.valid, at_once)
+        at_once = paths_at_once(state)
+        paths = map_live(lambda path: advance(oracle, path, state), paths, state.valid, at_once)
         state = DescentState(
-            paths.params,
-            paths.opt_state,
-            state.valid & (paths.info.status != int(Status.DIVERGED)),
-            paths.info.status,
-            state.step + 1,
-            state.anchor._replace(tracks=paths.track),
-            paths.key,
-            paths.first_norm,
-            paths.strikes,
+            params=paths.params,
+            opt_state=paths.opt_state,
+            valid=state.valid & (paths.info.status != int(Status.DIVERGED)),
+            status=paths.info.status,
+            step=state.step + 1,
+            anchor=state.anchor._replace(tracks=paths.track),
+            keys=paths.key,
+            first_norms=paths.first_norm,
+            strikes=paths.strikes,
         )
         return state, paths.info
+
+    def step(state: DescentState) -> tuple[DescentState, StepInfo]:
+        state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
+        if (mesh := explicit_mesh(state)) is not None:
+            placed = in_mode_of(mesh, oracle, PartitionSpec())
+            return compiled()(lambda state: advance_all(placed, state))(state)
+        with varying_like(state):
+            return advance_all(oracle, state)
 
     return Descent(init, step)

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
 from jax_oblivious._checks import warn
 from jax_oblivious._rows import PyTree, Rows, as_array, as_rows, check_like
+from jax_oblivious._sharding import specs
+from jax_oblivious._training.queries import check_params
 
 _KEYWORDS = ("trusted", "source_ids", "row_mask", "row_weights")
 _LAST_WORDS = {"id": "source_ids", "mask": "row_mask", "weight": "row_weights"}
@@ -36,6 +39,12 @@ def warn_of_near_misses(names: Iterable[str]) -> None:
             warn(f"The keyword {name!r} is ignored. Did you mean {meant[0]!r}?")
 
 
+def check_model(params: PyTree) -> PyTree:
+    """The parameters, or what stands in for them in `optax.tree_map_params` and `optax.masked`."""
+    empty = params is None or (isinstance(params, dict | list | tuple) and not params)
+    return check_params(params, counters=True) if empty or jax.tree.leaves(params) else params
+
+
 def stacked_rows(name: str, updates: PyTree, model: PyTree, dtype: Any) -> Rows:
     """`updates` as rows that are each like `model`, and are worked on in `dtype`."""
     advice = (
@@ -50,6 +59,15 @@ def stacked_rows(name: str, updates: PyTree, model: PyTree, dtype: Any) -> Rows:
     check_like("gradients", updates, "params", model, row_shape, advice)
     rows = as_rows("gradients", updates, known_layout=True)
     return rows if rows.dtype == dtype else jax.tree.map(lambda x: x.astype(dtype), rows)
+
+
+def result_specs(rows: Rows, model: PyTree, state: Any) -> tuple[PyTree, Any]:
+    """On explicit axes the state stays split as it is, and the update as `model` or a row."""
+
+    def choose(row: PartitionSpec, own: PartitionSpec) -> PartitionSpec:
+        return own if any(own) else PartitionSpec(*tuple(row)[1:])
+
+    return jax.tree.map(choose, specs(rows.tree), specs(model)), specs(state)
 
 
 def cast_like(update: PyTree, model: PyTree) -> PyTree:

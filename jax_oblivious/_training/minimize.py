@@ -1,20 +1,22 @@
 """The whole run: one compiled scan over `descent`'s step."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious import _checks
+from jax_oblivious._kernels import manual
+from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import take
 from jax_oblivious._rows import PyTree
-from jax_oblivious._sharding import compiled
+from jax_oblivious._sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._status import check
 from jax_oblivious._tracking.interface import Decoder
+from jax_oblivious._training.cache import cached
 from jax_oblivious._training.descent import Estimator, as_candidates, descent
 from jax_oblivious._training.paths import DescentState, Loss, prune, trusted_losses
 from jax_oblivious._training.progress import progress_bar
@@ -68,16 +70,18 @@ class Solution(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.where(self.valid.any(), leaf, jnp.nan), chosen)
 
 
-@functools.lru_cache(maxsize=8)
 def _runner(
     oracle: Oracle,
     steps: int,
     pruning: tuple[Loss, int, int] | None,
     monitor: Callable[[PyTree], Any] | None,
     progress: bool,
+    explicit: tuple[Any, PyTree],
     **settings: Any,
 ) -> Callable[..., Solution]:
-    """The run as a jitted function, remembered so that another key does not recompile it."""
+    """The run as a jitted function. `explicit` is the caller's mesh and the parameters' specs."""
+    oracle = in_mode_of(explicit[0], oracle, explicit[1])
+    monitor = monitor and in_mode_of(explicit[0], monitor, explicit[1])
     report = progress_bar(steps, "minimize") if progress else None
 
     def run(key: Array, params: PyTree, candidates: Any, sigma: Array | None) -> Solution:
@@ -87,9 +91,12 @@ def _runner(
             state, info = step(state)
             if pruning is not None:
                 loss, after, keep = pruning
-                valid, status = lax.cond(
-                    done == after, lambda: prune(state, loss, keep)[2:4], lambda: state[2:4]
-                )
+
+                def pruned() -> tuple[Array, Array]:
+                    left = prune(state, in_mode_of(explicit[0], loss, explicit[1]), keep)
+                    return left.valid, left.status
+
+                valid, status = when(done == after, pruned, (state.valid, state.status))
                 state = state._replace(valid=valid, status=status)
             if report is not None:
                 report(done)
@@ -97,19 +104,13 @@ def _runner(
                 *info, None if monitor is None else jax.vmap(monitor)(state.params)
             )
 
-        state, history = lax.scan(body, init(key, params, candidates), jnp.arange(1, steps + 1))
+        start = init(key, params, candidates)
+        with manual.varying_like(start):
+            state, history = manual.scan(body, start, jnp.arange(1, steps + 1))
         history = jax.tree.map(lambda x: x.swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
 
     return compiled()(run)
-
-
-def _is_hashable(value: Hashable) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
 
 
 def minimize(
@@ -129,6 +130,7 @@ def minimize(
     anchor_batch_size: int | None = None,
     microbatch_size: int | None = None,
     parallel_paths: int | None = None,
+    memory_budget: int | None = None,
     trusted_loss: Loss | None = None,
     prune_after: int | None = None,
     keep: int = 1,
@@ -173,7 +175,7 @@ def minimize(
     if candidates is not None:
         candidates = as_candidates(candidates, params)
 
-    settings = {
+    settings: dict[str, Any] = {
         "alpha": _checks.check_alpha(alpha),
         "optimizer": optimizer,
         "batch_size": _checks.check_count("batch_size", batch_size),
@@ -183,9 +185,10 @@ def minimize(
         "anchor_batch_size": anchor_batch_size,
         "microbatch_size": microbatch_size,
         "parallel_paths": parallel_paths,
+        "memory_budget": _checks.check_budget(memory_budget),
     }
-    static = oracle, steps, pruning, monitor, progress
-    build = _runner if _is_hashable((static, *settings.values())) else _runner.__wrapped__
-    return build(*static, **settings)(
-        _checks.check_key(key), params, candidates, _checks.check_sigma(sigma)
-    )
+    mesh = explicit_mesh(params)
+    settings |= {"oracle": oracle, "steps": steps, "pruning": pruning, "monitor": monitor}
+    settings |= {"progress": progress, "explicit": (mesh, mesh and specs(params))}
+    run = cached(_runner, settings)
+    return run(_checks.check_key(key), params, candidates, _checks.check_sigma(sigma))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._checks import check_count
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.lanes import across_lanes
 from jax_oblivious._kernels.numerics import select, take
 from jax_oblivious._rows import PyTree
@@ -68,7 +69,7 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
         return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
 
     groups = -(-live.sum(dtype=jnp.int32) // at_once)
-    return lax.fori_loop(0, across_lanes(groups), advance, paths)
+    return manual.fori_loop(0, across_lanes(groups), advance, paths)
 
 
 def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:

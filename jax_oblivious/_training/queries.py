@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
 
 Oracle = Callable[[Array, PyTree], PyTree]
@@ -78,7 +79,7 @@ class Replayed:
             self._split(self.keys, self.keys[0]),
             self._split(weights, jnp.zeros((), weights.dtype)),
         )
-        return lax.scan(add, optax.tree.zeros_like(self.params, weights.dtype), parts)[0]
+        return manual.scan(add, optax.tree.zeros_like(self.params, weights.dtype), parts)[0]
 
 
 def draw_batch(

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._checks import Scalar, check_count, check_positive, check_share, static_number
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.numerics import matmul, normalized, working_dtype
 from jax_oblivious._kernels.selection import kth_smallest, sort
 from jax_oblivious._rows import PyTree
@@ -76,7 +77,7 @@ def geometric_median(iterations: int = 8) -> Transformation:
         def improve(_: int, centre: Array) -> Array:
             return seen.mean(1 / lengths(seen.matrix - centre[None]).clip(1e-6))
 
-        return lax.fori_loop(0, iterations, improve, jnp.zeros_like(seen.matrix[0]))
+        return manual.fori_loop(0, iterations, improve, jnp.zeros_like(seen.matrix[0]))
 
     return stateless(rule)
 
@@ -126,7 +127,7 @@ def centred_clipping(radius: Scalar, iterations: int = 1) -> Transformation:
             shares *= jnp.where(sizes > radius, radius / sizes, 1)
             return (1 - shares.sum()) * centre + matmul(shares, seen.matrix)
 
-        centre = lax.fori_loop(0, iterations, improve, last)
+        centre = manual.fori_loop(0, iterations, improve, last)
         return centre, centre
 
     def start(params: PyTree) -> Array:

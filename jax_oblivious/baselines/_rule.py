@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jax_oblivious._kernels.manual import varying_like
 from jax_oblivious._kernels.numerics import matmul, normalized
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like, one_row
 from jax_oblivious._training import keywords
@@ -79,7 +80,8 @@ def remembering(
         matrix, mask = rows.matrix(), keywords.check_options(rows, row_mask).mask
         usable = jnp.isfinite(matrix).all(axis=1) & (True if mask is None else mask)
         inputs = Inputs(jnp.where(usable[:, None], matrix, 0), usable, rows, params, trusted)
-        found, state = rule(inputs, state)
+        with varying_like(matrix, usable, state):
+            found, state = rule(inputs, state)
         return keywords.cast_like(rows.unflatten(found), rows.tree), state
 
     return Transformation(start, update)

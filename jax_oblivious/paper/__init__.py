@@ -22,13 +22,9 @@ from jax_oblivious.paper._constructions import (
     median_tightness,
 )
 from jax_oblivious.paper._decoding import mean_from_optimizer, subsample_list_decode
-from jax_oblivious.paper._descent import (
-    InexactGradients,
-    Iterates,
-    inexact_learner,
-    inexact_oracle,
-    noisy_grad_desc,
-)
+from jax_oblivious.paper._descent import noisy_grad_desc
+from jax_oblivious.paper._learner import Iterates, inexact_learner
+from jax_oblivious.paper._oracle import InexactGradients, inexact_oracle
 from jax_oblivious.paper._steps import (
     Rotation,
     choose_k,

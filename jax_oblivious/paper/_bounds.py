@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jax_oblivious._checks import (
     ceil,
     check_alpha,
@@ -67,6 +69,16 @@ def subsample_list_size(
     return exp_count(math.log(confidence / 0.75) - rows * math.log(alpha))
 
 
+def chance_of_no_clean_subset(alpha: float, eta: float, size: float, rows: int) -> float:
+    """Over the subsets, and over how many of the `rows` that they are drawn from are clean."""
+    if alpha == 1:
+        return 0.0
+    clean = np.arange(rows + 1)
+    ways = np.append(0, np.cumsum(np.log((rows - clean[:-1]) / clean[1:])))
+    chances = np.exp(ways + clean * math.log(alpha) + (rows - clean) * math.log1p(-alpha))
+    return float(chances @ (1 - (clean / rows) ** subset_rows(eta)) ** float(size))
+
+
 def list_size_lower_bound(eta: float) -> int | float:
     """`2^floor(1 / eta)`: how many means `hard_instance` hides behind one law.
 
@@ -91,7 +103,9 @@ def learner_steps(smoothness: float, gap: float, epsilon: float) -> int:
 
 
 def query_count(list_size: int, steps: int, rows: int, *, cache_anchor: bool = False) -> int:
-    """Oracle queries made by `noisy_grad_desc`. Each path queries at its own points.
+    """Oracle queries of NoisyGradDesc, in which each path queries at its own point and the anchor.
+
+    `noisy_grad_desc` makes fewer without `cache_anchor`: its paths share the anchor's answers.
 
     >>> jo.paper.query_count(list_size=64, steps=10, rows=1000)
     1281000

@@ -56,7 +56,8 @@ def hard_instance(key: Array, signs: Any, rows: int) -> tuple[Array, Array]:
 def median_tightness(key: Array, alpha: float, rows: int) -> tuple[Array, Array]:
     """A symmetric `x` with an atom `alpha` at zero, and a `y` of mean 0 and variance 1.
 
-    The median of `x + y` is near `0.35 / sqrt(alpha)`, so the rough estimate's bound is tight.
+    The median of `x + y` is `(1/2 - 2 alpha) / sqrt(2 alpha (1 - 2 alpha))`. That tends to
+    `0.35 / sqrt(alpha)` as alpha falls, so the rough estimate's bound is tight.
     `y` takes two values, the rare one with probability `2 * alpha`, and the outer atoms of `x`
     are at half their gap. `alpha` must be below 1/4.
 

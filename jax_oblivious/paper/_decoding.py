@@ -17,22 +17,26 @@ from jax_oblivious._sharding import compiled
 from jax_oblivious._shift.schedule import check_limit
 from jax_oblivious._status import Status, worst_of
 from jax_oblivious._training.queries import Oracle
-from jax_oblivious.paper._bounds import subsample_list_size, subset_rows
+from jax_oblivious.paper._bounds import chance_of_no_clean_subset, subsample_list_size, subset_rows
 
 MAX_LIST_SIZE = 2**16
 _SMALL_CORRUPTION = 0.25  # the paper's "sufficiently small constant" c
 
 
-@compiled("size", "subset")
-def _subset_means(key: Array, rows: Rows, size: int, subset: int) -> MeanList:
+@compiled("size", "subset", "few")
+def _subset_means(key: Array, rows: Rows, size: int, subset: int, few: bool) -> MeanList:
     matrix = rows.matrix()
     usable = jnp.isfinite(row_sizes(matrix))
     picks = jax.random.randint(key, (size, subset), 0, rows.size)
     valid = usable[picks].all(axis=1)
     means = jnp.where(usable[:, None], matrix, 0)[picks].mean(axis=1)
     mass = jnp.where(valid, subset / rows.size, 0).astype(rows.dtype)
-    status = worst_of((~valid.any(), Status.NO_USABLE_ROWS))
+    status = worst_of((~valid.any(), Status.NO_USABLE_ROWS), (few, Status.FEW_ROWS))
     return MeanList(rows.unflatten(jnp.where(valid[:, None], means, 0)), valid, mass, status)
+
+
+def is_singleton(alpha: float, eta: float) -> bool:
+    return bool(1 - alpha < min(_SMALL_CORRUPTION, eta**2))
 
 
 def subsample_list_decode(
@@ -51,24 +55,28 @@ def subsample_list_decode(
     The list has `subsample_list_size(alpha, eta, delta)` entries, unless `list_size` is given.
     If `1 - alpha` is below both 1/4 and `eta^2`, it is the single entry `robust_mean`.
 
+    That size takes the clean share of the rows to be `alpha`, and a small sample often has less.
+    The status is `FEW_ROWS` if this leaves a chance above `delta` that no subset is clean.
+
     >>> rows = jnp.array([0.0, 100.0] * 50)
     >>> found = jo.paper.subsample_list_decode(jax.random.key(0), rows, alpha=0.5)
     >>> len(found.means), float(found.means.min())
     (64, 0.0)
     """
-    size = subsample_list_size(alpha, eta, delta)
+    size = usual = subsample_list_size(alpha, eta, delta)
     sigma, rows = _checks.check_sigma(sigma), as_rows("samples", samples)
     _checks.check_enough_rows("samples", rows.size, alpha)
     if list_size is not None:
         size = _checks.check_count("list_size", list_size)
-    elif 1 - alpha < min(_SMALL_CORRUPTION, eta**2):
+    elif is_singleton(alpha, eta):
         mean, status = robust_mean(key, samples, alpha, sigma)
         valid = (status != int(Status.NO_USABLE_ROWS))[None]
         return MeanList(take(mean, None), valid, jnp.full(1, alpha, rows.dtype), status)
     check_limit(
         "list entries", size, "max_list_size", max_list_size, "Use a larger eta or a list_size"
     )
-    return _subset_means(_checks.check_key(key), rows, int(size), subset_rows(eta))
+    few = chance_of_no_clean_subset(float(alpha), eta, max(size, usual), rows.size) > float(delta)
+    return _subset_means(_checks.check_key(key), rows, int(size), subset_rows(eta), few)
 
 
 def mean_from_optimizer(

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_oblivious import _checks
@@ -23,9 +25,10 @@ def _columns(name: str, values: Any) -> Array:
 
 
 def _per_column(name: str, value: Any, columns: Array) -> Array:
-    if isinstance(value, int | float) and name != "centre":
-        _checks.check_positive(name, value)
-    return jnp.broadcast_to(jnp.asarray(value).astype(columns.dtype), columns.shape[:-1])
+    if name != "centre" and not isinstance(value, jax.core.Tracer):
+        for each in np.ravel(value):
+            _checks.check_positive(name, each)
+    return jnp.broadcast_to(as_array(name, value).astype(columns.dtype), columns.shape[:-1])
 
 
 def interval_masses(samples: Any, width: Any, bins: int, *, max_bins: int = MAX_BINS) -> Array:
