@@ -1,13 +1,8 @@
-"""Run every benchmark, then copy the tables into docs/benchmarks.md.
-
-`--quick` runs tiny sizes and leaves the docs alone. `--tables-only` copies the last results.
-"""
+"""Run every benchmark. Each writes its full tables to benchmarks/results."""
 
 import argparse
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 from benchmarks.common import RESULTS
 
@@ -27,30 +22,27 @@ NAMES = (
     "attacks",
     "large_model",
     "soak",
+    "flower_strategies",
+    "language_model",
+    "step_speed",
     "speed",
+    "batching",
+    "a100",
 )
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-
-
-def refresh(match):
-    saved = RESULTS / f"{match[1]}.md"
-    return (
-        f"<!-- {match[1]} -->\n\n{saved.read_text()}\n<!-- end -->" if saved.exists() else match[0]
-    )
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--tables-only", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that they run")
+    parser.add_argument("--tables-only", action="store_true", help="print the last results")
     args = parser.parse_args()
-    for name in () if args.tables_only else NAMES:
+    if args.tables_only:
+        for table in sorted(RESULTS.glob("*.md")):
+            print(table.stem, table.read_text(), sep="\n\n")
+        return
+    for name in NAMES:
         subprocess.run(
             [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * args.quick], check=True
-        )
-    if not args.quick:
-        PAGE.write_text(
-            re.sub(r"<!-- ([\w-]+) -->.*?<!-- end -->", refresh, PAGE.read_text(), flags=re.DOTALL)
         )
 
 

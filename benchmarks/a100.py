@@ -1,69 +1,86 @@
-"""Compile for an A100 on a machine without one, and count what a call would launch.
+"""What a step would launch on an A100: compiled, never run. It needs the `a100` extra, no GPU."""
 
-It needs the `a100` extra. XLA's real GPU compiler runs, so this finds compile errors, kernel
-counts, host round trips and scratch memory. It runs nothing and says nothing about time. The counts
-are a floor: the cheapest branch of each conditional, and one trip of each open loop.
-"""
+import functools
+import importlib.util
+import os
 
-import re
+os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
-from jax.experimental import topologies
+import jax.numpy as jnp
+import optax
 
-TARGET = """
-gpu_device_info {
-  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
-  shared_memory_per_core: 167936 core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
-  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-  memory_bandwidth: 2039000000000 l2_cache_size: 41943040 device_memory_size: 85000000000
-  registers_per_core_limit: 65536 registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 }
-}
-platform_name: "CUDA" dnn_version_info { major: 9 minor: 10 } device_description_str: "A100"
-"""
-KERNELS = "fusion custom-call sort copy dot reduce scatter dynamic-update-slice".split()  # noqa: SIM905
+import jax_oblivious as jo
+from benchmarks import gpt2
+from benchmarks.a100_compiler import compile_for_a100, launches
+from benchmarks.batching import CASES
+from benchmarks.calls import CALLS
+from benchmarks.common import Table, arguments
+
+KEY = jax.random.key(0)
 
 
-def compile_for_a100(function, *args):
-    topology = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1")
-    device = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), args)
-    return jax.jit(function).lower(*shapes).compile()
+def array(*shape, dtype="float32"):
+    return jax.ShapeDtypeStruct(shape, dtype)
 
 
-def _computations(text):
-    """The right-hand sides of each computation's instructions."""
-    bodies, lines = {}, []
-    for line in text.splitlines():
-        if header := re.match(r"(ENTRY )?%([\w.\-]+) \(.*\{$", line):
-            lines = bodies["ENTRY" if header[1] else header[2]] = []
-        elif " = " in line:
-            lines.append(line.split(" = ", 1)[1])
-    return bodies
+def step(name, alpha, shapes, count, dtype="float32"):
+    """The compiled step on `count` rows, and its scratch memory over theirs."""
+    params = [array(*shape, dtype=dtype) for shape in shapes]
+    rows = [array(count, *shape, dtype=dtype) for shape in shapes]
+    tx = getattr(jo, name.split(",")[0])(KEY, alpha, *[count] * ("sources" in name))
+    extra = {"trusted": params} if "trusted" in name else {}
+    compiled = compile_for_a100(
+        lambda rows, state, extra: tx.update(rows, state, **extra),
+        *(rows, jax.eval_shape(tx.init, params), extra),
+    )
+    size = optax.tree.size(rows) * jnp.dtype(dtype).itemsize
+    return compiled, compiled.memory_analysis().temp_size_in_bytes / size
 
 
-def launches(compiled):
-    """The fewest (kernels, host round trips) of one call."""
-    bodies = _computations(compiled.as_text())
+def steps(args):
+    settings = [("aggregate", 0.25), ("aggregate", 0.75), ("aggregate_sources, trusted", 0.25)]
+    settings += [("aggregate_sources", 0.75), ("aggregate_sources", 0.25)]
+    transformer = list(gpt2.shapes(10, 256, 8192, 256).values())
+    for name, alpha in settings[2:3] if args.quick else settings:
+        run = functools.partial(step, name, alpha)
+        one, scratch = run([(16_384,)], 256)
+        kernels, trips = launches(one)
+        row = {"step": name, "alpha": alpha, "kernels": kernels, "round trips": trips}
+        row["scratch"] = scratch
+        if not args.quick:
+            row["scratch, bfloat16"] = run([(16_384,)], 256, "bfloat16")[1]
+            further = launches(run(transformer, 64)[0])[0] - kernels
+            row["kernels per further leaf"] = further / (len(transformer) - 1)
+        yield row
 
-    def of_instruction(line):
-        operation = re.search(r" ([a-z\-]+)\((?:%|\))", line)
-        operation, called = operation and operation[1], dict(re.findall(r"(\w+)=%([\w.\-]+)", line))
-        if operation == "call":
-            return count(called["to_apply"])
-        if operation == "while":
-            kernels, trips = count(called["body"])
-            if known := re.search(r'known_trip_count":\{"n":"(\d+)', line):
-                return kernels * int(known[1]), trips * int(known[1])
-            return kernels + 2 * count(called["condition"])[0], trips + 2
-        if operation == "conditional":
-            branches = re.search(r"branch_computations=\{[^}]*|true_computation=\S+ \S+", line)
-            kernels, trips = min(map(count, re.findall(r"%([\w.\-]+)", branches[0])))
-            return kernels, trips + 1
-        return int(operation in KERNELS), 0
 
-    def count(name):
-        return tuple(map(sum, zip((0, 0), *map(of_instruction, bodies[name]), strict=True)))
+def batching(args):
+    median = (1000, 10**6), lambda n: (jo.pairwise_median, array(n), array(n))
+    for name, (sizes, call) in [] if args.quick else (CASES | {"pairwise_median": median}).items():
+        for size in sizes:
+            kernels, trips = launches(compile_for_a100(*call(size)))
+            yield {"work": name, "size": size, "kernels": kernels, "round trips": trips}
 
-    return count("ENTRY")
+
+def every_function(args):
+    """Alone, and under `vmap` over four trials."""
+    for name, call in [] if args.quick else CALLS.items():
+        alone = launches(compile_for_a100(call, KEY, array(64, 600)))
+        many = compile_for_a100(jax.vmap(call), jax.random.split(KEY, 4), array(4, 64, 600))
+        yield {"function": name, "kernels": alone[0], "under vmap": launches(many)[0]}
+
+
+def main():
+    parts = {part.__name__: part for part in (steps, batching, every_function)}
+    args = arguments(__doc__, parts=list(parts))
+    if not importlib.util.find_spec("jax_cuda13_plugin"):
+        return print('(skipping: pip install -e ".[a100]" brings the compiler)')
+    for part in args.parts:
+        table = Table(args, f"a100-{part}")
+        for row in parts[part](args):
+            table.add(row)
+
+
+if __name__ == "__main__":
+    main()

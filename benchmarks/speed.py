@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within this run, on whatever device JAX finds.
+"""The estimators and `minimize`: speed and memory, as ratios within this run.
 
 Each row is our cost over the other's, so lower is better. `--quick` only checks that it all runs.
 """
@@ -10,23 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from matplotlib.figure import Figure
 from sklearn.cluster import KMeans
 
 import jax_oblivious as jo
-from benchmarks.common import Table, arguments
-from benchmarks.timing import peer, peer_aggregators, prepare, race
+from benchmarks.timing import peer, prepare, race, report, sample
 from jax_oblivious._demo import digits
 
 KEY = jax.random.key(0)
-
-
-def sample(rows, dim, alpha=0.25, seed=0):
-    """Standard normal rows; all but the first `alpha` of them get one-sided Cauchy noise."""
-    rng = np.random.default_rng(seed)
-    x, clean = rng.standard_normal((rows, dim), np.float32), round(alpha * rows)
-    x[clean:] += 100 * np.abs(np.tan(np.pi * rng.random((rows - clean, dim), np.float32)))
-    return x
 
 
 def compared(work, ours, others):
@@ -34,49 +24,6 @@ def compared(work, ours, others):
     times = race({"ours": ours} | {name: call for name, (call, _) in others.items()})
     for name, (_, limit) in others.items():
         yield work, name, "ms", 1e3 * times["ours"], 1e3 * times[name], limit
-
-
-def aggregate_call(x):
-    tx = jo.aggregate(KEY, 0.25)
-    return prepare(tx.update, x, tx.update(x, tx.init(x[0]))[1])
-
-
-def aggregate_step(args):
-    costs = Table(args, "speed-step-cost")
-    sizes, rows = [(32, 600)] if args.quick else [(256, 16_384), (64, 262_144)], []
-    for n, d in sizes:
-        x, work = sample(n, d), f"aggregate, {n} x {d:,}"
-        ours = aggregate_call(x)
-        np.testing.assert_allclose(ours()[0], x[: n // 4].mean(0), atol=1e-4)
-        others = {
-            "w @ X": (prepare(jnp.matmul, x[:, 0], x), 10),
-            "np.median": (functools.partial(np.median, x, axis=0), 0.1),
-            "jnp.median": (prepare(functools.partial(jnp.median, axis=0), x), 1),
-        }
-        others |= {name: (call, 1) for name, call in peer_aggregators(x, n // 4).items()}
-        rows += compared(work, ours, others)
-        rows.append(
-            (
-                work + ", scratch",
-                "its input",
-                "MB",
-                ours.program.memory_analysis().temp_size_in_bytes / 1e6,
-                x.nbytes / 1e6,
-                0.5,
-            )
-        )
-
-        # With an anchor made beforehand, the program holds the step and nothing else.
-        tx = jo.aggregate(KEY, 0.25, anchor=jo.make_anchor(KEY, x, 0.25))
-        cost = prepare(tx.update, x, tx.init(x[0])).program.cost_analysis()
-        costs.add(
-            {
-                "step": work,
-                "operations per entry": cost["flops"] / x.size,
-                "bytes moved per input byte": cost["bytes accessed"] / x.nbytes,
-            }
-        )
-    return rows
 
 
 def shift(args):
@@ -102,7 +49,7 @@ def pairwise_median(args):
         ours = prepare(jo.pairwise_median, a, b)
         np.testing.assert_allclose(ours()[0], pragmastat.shift(*columns[0]), rtol=1e-5)
         other = lambda columns=columns: [pragmastat.shift(*pair) for pair in columns]  # noqa: E731
-        yield from compared(f"pairwise_median, {n:,} x {d:,}", ours, {"pragmastat": (other, 1)})
+        yield from compared(f"pairwise_median, {n:,} x {d:,}", ours, {"pragmastat": (other, 0.5)})
 
 
 def _repeated(step, state, times):
@@ -190,6 +137,7 @@ def compilation(args):
         run = functools.partial(
             jo.minimize, alpha=task.alpha, optimizer=digits.OPTIMIZER, **usual | change
         )
+        jax.clear_caches()
         began = time.perf_counter()
         jax.jit(lambda key, params, run=run: run(key, task.oracle, params)).lower(
             KEY, params
@@ -197,7 +145,7 @@ def compilation(args):
         work = "tracing and compiling minimize" + (
             ", 100 x steps, 10 x rows and list" if change else ""
         )
-        yield work, "the target", "s", time.perf_counter() - began, 10.0, 1
+        yield work, "the target", "s", time.perf_counter() - began, 6.0, 1
 
 
 SCALED = {
@@ -210,7 +158,6 @@ SCALED = {
     "list_decode_mean": lambda x: prepare(lambda a: jo.list_decode_mean(KEY, a, 0.25), x),
     "robust_mean": lambda x: prepare(lambda a: jo.robust_mean(KEY, a, 0.75), x),
     "pairwise_median": lambda x: prepare(jo.pairwise_median, x, x[::-1] + 1),
-    "aggregate": aggregate_call,
 }
 
 
@@ -221,57 +168,12 @@ def scaling(args):
         alpha = 0.75 if name == "robust_mean" else 0.25
         calls = {label: SCALED[name](sample(*shape, alpha)) for label, shape in shapes.items()}
         times, base = race(calls), next(iter(calls))
-        memory = {label: call.program.memory_analysis() for label, call in calls.items()}
-        memory = {
-            label: (m.temp_size_in_bytes + m.argument_size_in_bytes) / 1e6
-            for label, m in memory.items()
-        }
+        memory = {label: call.megabytes for label, call in calls.items()}
         for label in list(calls)[1:]:
             yield f"{name}, {label}", base, "ms", 1e3 * times[label], 1e3 * times[base], 13
             yield f"{name}, {label}, memory", base, "MB", memory[label], memory[base], 13
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        aggregate_step,
-        shift,
-        pairwise_median,
-        minimize_step,
-        list_decoding,
-        many_trials,
-        compilation,
-        scaling,
-    )
-}
-
-
-def plot(rows, path):
-    figure = Figure(figsize=(10, 1 + 0.22 * len(rows)), layout="constrained")
-    ax, labels = figure.subplots(), [f"{row['work']} / {row['against']}" for row in rows]
-    ax.barh(
-        labels,
-        [row["ratio"] for row in rows],
-        color=["C0" if row["met"] else "C3" for row in rows],
-        log=True,
-    )
-    ax.scatter([row["at most"] for row in rows], labels, marker="|", color="black", label="target")
-    ax.set(xlabel="our cost over the other's", ylim=(len(rows), -1))
-    ax.tick_params(labelsize=8)
-    ax.legend()
-    figure.savefig(path)
-
-
-def main():
-    args = arguments(__doc__, parts=list(PARTS))
-    jax.config.update("jax_enable_compilation_cache", False)
-    table = Table(args, "speed")
-    for part in args.parts:
-        for work, against, unit, ours, other, limit in PARTS[part](args):
-            row = {"work": work, "against": against, "unit": unit, "ours": ours, "other": other}
-            table.add(row | {"ratio": ours / other, "at most": limit, "met": ours / other <= limit})
-    plot(table.rows, args.output / "speed.png")
-
-
 if __name__ == "__main__":
-    main()
+    parts = shift, pairwise_median, minimize_step, list_decoding, many_trials, compilation, scaling
+    report(__doc__, "speed", *parts)

@@ -1,4 +1,4 @@
-"""Fair timing, and the optional peers."""
+"""Fair timing, its report, and the optional peers."""
 
 import importlib
 import time
@@ -6,17 +6,35 @@ import time
 import jax
 import numpy as np
 
+from benchmarks.common import Table, arguments
+
+
+def sample(rows, dim, alpha=0.25, seed=0):
+    """Standard normal rows; all but the first `alpha` of them get one-sided Cauchy noise."""
+    rng = np.random.default_rng(seed)
+    x, clean = rng.standard_normal((rows, dim), np.float32), round(alpha * rows)
+    x[clean:] += 100 * np.abs(np.tan(np.pi * rng.random((rows - clean, dim), np.float32)))
+    return x
+
+
+class Call:
+    """A compiled program, and its arguments on the device."""
+
+    def __init__(self, program, args):
+        self.program, self.args = program, args
+
+    def __call__(self):
+        return self.program(*self.args)
+
+    @property
+    def megabytes(self):
+        memory = self.program.memory_analysis()
+        return (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e6
+
 
 def prepare(function, *args):
-    """A call of `function` with its compilation already done; the program is in `.program`."""
     args = jax.device_put(args)
-    program = jax.jit(function).lower(*args).compile()
-
-    def call():
-        return program(*args)
-
-    call.program = program
-    return call
+    return Call(jax.jit(function).lower(*args).compile(), args)
 
 
 def race(contenders, seconds=2.0, rounds=15):
@@ -62,3 +80,34 @@ def peer_aggregators(rows, corrupted):
         calls["ByzFL median"] = lambda: byzfl.Median()(rows)
         calls["ByzFL Krum"] = lambda: byzfl.Krum(corrupted)(rows)
     return calls
+
+
+def plot(rows, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 1 + 0.22 * len(rows)), layout="constrained")
+    ax, labels = figure.subplots(), [f"{row['work']} / {row['against']}" for row in rows]
+    ax.barh(
+        labels,
+        [row["ratio"] for row in rows],
+        color=["C0" if row["met"] else "C3" for row in rows],
+        log=True,
+    )
+    ax.scatter([row["at most"] for row in rows], labels, marker="|", color="black", label="target")
+    ax.set(xlabel="our cost over the other's", ylim=(len(rows), -1))
+    ax.tick_params(labelsize=8)
+    ax.legend()
+    figure.savefig(path)
+
+
+def report(description, name, *parts):
+    """Run parts that yield (work, against, unit, our cost, theirs, the largest ratio wanted)."""
+    parts = {part.__name__: part for part in parts}
+    args = arguments(description, parts=list(parts))
+    jax.config.update("jax_enable_compilation_cache", False)
+    table = Table(args, name)
+    for part in args.parts:
+        for work, against, unit, ours, other, limit in parts[part](args):
+            row = {"work": work, "against": against, "unit": unit, "ours": ours, "other": other}
+            table.add(row | {"ratio": ours / other, "at most": limit, "met": ours / other <= limit})
+    plot(table.rows, args.output / f"{name}.png")

@@ -9,8 +9,10 @@ import jax
 import jax.export
 import pytest
 
+from benchmarks.calls import CALLS
 from jax_oblivious._training.progress import progress_bar
-from tests.helpers import CALLS, KEY, free_port
+from tests.helpers import KEY, free_port
+from tests.sharded import PROGRAMS
 
 CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
@@ -35,8 +37,9 @@ def run_together(*commands):
             process.kill()
 
 
-def test_eight_devices_with_rows_parameters_trials_or_candidates_split():
-    run_together(["devices"])
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_eight_devices(name):
+    run_together([name])
 
 
 def test_two_processes():

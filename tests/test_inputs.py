@@ -1,5 +1,7 @@
 """What is refused, by name, and what is read as the rows that it looks like."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,9 @@ import pandas as pd
 import pytest
 
 import jax_oblivious as jo
-from tests.helpers import CALLS, KEY, aggregate_once, contaminated, norm
+from benchmarks.calls import CALLS, aggregate_once
+from jax_oblivious._status import worst_of
+from tests.helpers import KEY, contaminated, norm
 
 X = np.zeros((40, 2), "f")
 TX = jo.aggregate(KEY, 0.25)
@@ -32,6 +36,7 @@ def minimize(oracle=exact, params=ZERO, **options):
         lambda alpha: jo.list_decode_mean(KEY, X, alpha),
         lambda alpha: jo.robust_mean(KEY, X, alpha),
         lambda alpha: jo.aggregate(KEY, alpha),
+        lambda alpha: jo.aggregate_sources(KEY, alpha, 40),
         lambda alpha: jo.make_anchor(KEY, X, alpha),
         lambda alpha: minimize(alpha=alpha),
         lambda alpha: jo.paper.shift_high_d(KEY, X, X, alpha),
@@ -75,6 +80,10 @@ REFUSED = {
     "tree structure of the oracle's output": lambda: minimize(lambda key, x: (0.0, x)),
     "real floating-point": lambda: minimize(params=jnp.zeros(2, int)),
     "optax optimiser": lambda: minimize(optimizer=optax.adam),
+    "needs the loss's value or function": lambda: minimize(optimizer=optax.lbfgs()),
+    "oracle gives only gradients": lambda: minimize(optimizer=optax.polyak_sgd()),
+    "is not an axis here": lambda: jo.aggregate(KEY, 0.5, axis_name="d").update(X, TX.init(ZERO)),
+    "memory_budget": lambda: minimize(memory_budget=np.float32(-1)),
     "steps must be at least 1": lambda: minimize(steps=0),
     "estimator must be": lambda: minimize(estimator="median"),
     "need a trusted_loss": lambda: minimize(prune_after=3),
@@ -135,7 +144,7 @@ def test_traces_under_strict_promotion_and_keeps_its_precision(name, x64, dtype,
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         shapes = jax.eval_shape(CALLS[name], KEY, jax.ShapeDtypeStruct((64, 70), dtype))
     if name not in ("constructions", "paper steps"):
-        keeps_half = name.startswith(("aggregate", "minimize", "noisy"))
+        keeps_half = name.startswith(("aggregate", "baselines", "minimize", "noisy"))
         first = next(
             leaf for leaf in jax.tree.leaves(shapes) if jnp.issubdtype(leaf.dtype, jnp.floating)
         )
@@ -148,6 +157,23 @@ def test_float64_resolves_what_float32_cannot(request):
     rows = contaminated(0, 64, 40).astype(float) + 1e9
     assert norm(aggregate_once(KEY, rows)[0] - rows[48:].mean(0)) < 1e-4
     assert norm(jo.estimate_shift(KEY, rows + 0.25, rows, 0.25).shift - 0.25) < 1e-4
+
+
+def test_the_most_severe_status_is_the_one_raised_whatever_its_place_or_number():
+    order = [
+        "NO_WINDOW",
+        "FEW_ROWS",
+        "NOISE_CHANGED",
+        "AMBIGUOUS",
+        "NO_AGREEMENT",
+        "NO_MATCH",
+        "WRONG_STATE",
+    ]
+    for pair in itertools.combinations([jo.Status[name] for name in order], 2):
+        for both in pair, pair[::-1]:
+            assert worst_of(*((True, status) for status in both)) == pair[1]
+            with pytest.raises(jo.StatusError, match=pair[1].name):
+                jo.check(np.array(both))
 
 
 def test_every_status_has_advice_and_can_be_raised():

@@ -1,4 +1,6 @@
 import functools
+import gc
+import weakref
 from pathlib import Path
 
 import chex
@@ -125,6 +127,26 @@ def test_no_usable_gradient_is_an_error_not_a_model():
     with pytest.raises(jo.StatusError):
         solution.best(loss)
     assert jnp.isnan(jax.jit(lambda s: s.best(loss))(solution)).all()
+
+
+def test_a_second_call_traces_nothing_and_the_cache_lets_an_oracles_data_go():
+    def run():
+        data, traces = np.ones(4, "f"), []
+
+        def oracle(key, x):
+            traces.append(1)
+            return x - data
+
+        counts = []
+        for _ in range(2):
+            solve(oracle=oracle, steps=1, candidates=START[None])
+            counts.append(len(traces))
+        assert counts[0] == counts[1]
+        return weakref.ref(data)
+
+    alive = run()
+    gc.collect()
+    assert alive() is None
 
 
 def test_the_coordinatewise_estimator_trains():

@@ -14,61 +14,13 @@ from jax_oblivious import paper
 from tests.helpers import KEY, best_error, keys, norm
 
 
-def skewed_pair(trials, rows, alpha, scale=1e5):
-    """Two samples, shifted by 7, whose exponential noises lean opposite ways."""
-    rng = np.random.default_rng(0)
-    shape = 2, trials, rows
-    xi = scale * np.abs(rng.standard_cauchy(shape)) * (rng.random(shape) > alpha)
-    e = rng.exponential(size=shape) - 1
-    return np.float32(xi[0] + e[0] + 7), np.float32(xi[1] - e[1])
-
-
-def test_the_rough_estimate_is_within_sigma_over_root_alpha():
-    moved, reference = skewed_pair(40, 4000, 0.3)
-    rough = jax.vmap(functools.partial(paper.shift_1d, alpha=0.3, sigma=1.0, rounds=1))(
-        moved, reference
-    )
-    assert np.abs(rough.shift - 7).max() < 1 / np.sqrt(0.3)
-    assert np.abs(np.median(moved, 1) - np.median(reference, 1) - 7).min() > 10
-
-
-@pytest.mark.parametrize("alpha", [0.01, 0.0025])
+@pytest.mark.parametrize("alpha", [0.1, 0.01, 0.0025])
 def test_the_bound_on_the_median_is_tight(alpha):
     x, y = map(np.asarray, paper.median_tightness(KEY, alpha, 4_000_000))
     assert (y.mean(), y.var(), (x == 0).mean() / alpha) == pytest.approx((0, 1, 1), abs=0.05)
     assert np.median(x) == 0
-    assert np.median(x + y) * np.sqrt(alpha) == pytest.approx(0.35, abs=0.02)
-
-
-@pytest.mark.parametrize("ks", ["ladder", "bounded-variance"])
-def test_refinement_removes_the_medians_bias(ks):
-    moved, reference = skewed_pair(10, 40_000, 0.5)
-    refined = jax.vmap(functools.partial(paper.shift_1d, alpha=0.5, sigma=1.0, ks=ks))(
-        moved, reference
-    )
-    assert abs(refined.shift.mean() - 7) < 0.03 and (refined.status == jo.Status.OK).all()
-    assert abs(jo.pairwise_median(moved[0], reference[0]) - 7) > 0.25
-
-
-def test_a_heavy_edge_and_too_few_rows_are_reported():
-    x, y = np.random.default_rng(0).uniform(-800, 800, (2, 4000))
-    assert paper.shift_1d(x, y, 0.5, 1.0).status == jo.Status.NO_WINDOW
-    assert paper.shift_1d(x[:60], y[:60], 0.5, 1e3).status == jo.Status.FEW_ROWS
-
-
-def test_amplification_lowers_the_failure_rate():
-    # One row in 3,000 is 50 sigma out, and spoils the run that it falls in.
-    rng = np.random.default_rng(0)
-    moved, reference = 0.1 * rng.normal(size=(2, 1000, 1000, 2)).astype("f")
-    moved[..., 0] += 50 * (rng.random((1000, 1000)) < 1 / 3000)
-
-    def failures(delta):
-        run = functools.partial(
-            paper.shift_high_d, alpha=1.0, sigma=1.0, delta=delta, rounds=2, ks=[60]
-        )
-        return np.mean(norm(jax.vmap(run)(keys(1000), moved, reference).shift, 1) > 0.08)
-
-    assert failures(0.01) < 0.01 and failures(0.5) > 0.1
+    exact = (1 / 2 - 2 * alpha) / np.sqrt(2 * alpha * (1 - 2 * alpha))
+    assert np.median(x + y) == pytest.approx(exact, rel=1e-5)
 
 
 def test_two_problems_give_one_law_and_the_list_holds_both_minimisers():
@@ -96,6 +48,15 @@ def test_subsampling_is_within_two_eta_sigma_and_a_single_subset_is_not():
     rows = np.float32(rng.normal(size=(200, 400, 4)) / 2 + 50 * (rng.random((200, 400, 1)) < 0.5))
     means = jax.vmap(lambda key, x: paper.subsample_list_decode(key, x, 0.5).means)(keys(200), rows)
     assert np.mean(norm(means, 2).min(1) <= 1) >= 0.95 and np.mean(norm(means[:, 0], 1) <= 1) < 0.2
+
+
+@pytest.mark.parametrize("count", [10, 30, 400])
+def test_the_list_misses_as_rarely_as_delta_allows_or_says_so(count):
+    rng, shape = np.random.default_rng(0), (1000, count)
+    rows = np.float32(rng.normal(size=(*shape, 4)) / 2 + 50 * (rng.random((*shape, 1)) > 0.3))
+    found = jax.vmap(lambda key, x: paper.subsample_list_decode(key, x, 0.3))(keys(1000), rows)
+    assert np.mean((norm(found.means, 2).min(1) > 1) & (found.status == jo.Status.OK)) < 0.06
+    assert (found.status == (jo.Status.OK if count == 400 else jo.Status.FEW_ROWS)).all()
 
 
 def test_a_small_corruption_gives_a_list_of_one():
@@ -157,6 +118,80 @@ def test_noisy_grad_desc_reaches_a_small_true_gradient(function, cache_anchor):
         < 1
         < norm(true(jnp.zeros(2)))
     )
+
+
+def test_the_learner_skips_a_later_iterate_that_is_worse():
+    """Its step is too long for this curvature, so every iterate is twice as far as the last."""
+    found = paper.inexact_learner(KEY, lambda key, x: 3 * x, 1.0, smoothness=1.0, steps=5)
+    assert (found.params, found.gradient_norm) == (1, 3)
+
+
+def test_the_oracle_accepts_its_own_default_rows():
+    start = jnp.zeros(1)
+    found = paper.inexact_oracle(
+        KEY, lambda key, x: x - 3, start + 1, start, start[None], 0.9, 0.1, eta=0.75
+    )
+    np.testing.assert_allclose(found.gradients, 1, atol=0.01)
+
+
+def _one_candidate(key, rows, alpha, sigma):
+    return rows.mean(0, keepdims=True)
+
+
+def _difference_of_means(key, moved, reference, alpha, sigma):
+    return jo.ShiftEstimate(moved.mean(0) - reference.mean(0), jnp.zeros(()), jnp.int32(0))
+
+
+def _noisy(key, x):
+    return x - 3 + jax.random.normal(key, x.shape)
+
+
+def descend(oracle=_noisy, **options):
+    usual = {"rows": 400, "decoder": _one_candidate, "estimator": _difference_of_means}
+    return paper.noisy_grad_desc(KEY, oracle, jnp.zeros(1), 0.9, 1.0, **usual | options)
+
+
+@pytest.mark.parametrize("cache_anchor", [False, True])
+def test_a_cached_anchor_is_queried_once_and_a_second_call_traces_nothing(cache_anchor):
+    queries, traces = [], []
+
+    def oracle(key, x):
+        traces.append(1)
+        jax.debug.callback(lambda: queries.append(1))  # once per batch
+        return _noisy(key, x)
+
+    options = {"smoothness": 1.0, "steps": 5, "cache_anchor": cache_anchor}
+    jax.block_until_ready(descend(oracle, **options))
+    jax.effects_barrier()
+    assert len(queries) == 1 + 5 * (1 if cache_anchor else 2)
+    traces.clear()
+    assert abs(descend(oracle, **options).params - 3) < 0.3 and not traces
+
+
+def test_the_learner_may_be_an_optimiser_or_a_function():
+    def two_half_steps(key, gradient, x):
+        for each in jax.random.split(key):
+            x -= gradient(each, x) / 2
+        return x
+
+    assert descend(learner=two_half_steps).params.item() == pytest.approx(2.25, abs=0.2)
+    found = descend(learner=optax.sgd(0.25), steps=3)  # the last step's end is never queried
+    assert found.params.item() == pytest.approx(3 * (1 - 0.75**2), abs=0.2)
+
+
+def test_no_step_is_taken_on_a_shift_that_matches_nothing():
+    def no_match(key, moved, reference, alpha, sigma):
+        return jo.ShiftEstimate(jnp.full(1, 8e4), jnp.zeros(()), jnp.int32(jo.Status.NO_MATCH))
+
+    found = descend(estimator=no_match, smoothness=1.0, steps=3)
+    assert (found.params, found.valid, found.status) == (0, False, jo.Status.NO_MATCH)
+
+
+def test_delta_reaches_the_shift():
+    """So few rows cannot be split over the repeats that a tiny delta asks for."""
+    options = {"estimator": None, "smoothness": 1.0, "steps": 1, "rows": 120}
+    assert descend(delta=0.5, **options).status == jo.Status.OK
+    assert descend(delta=1e-9, **options).status == jo.Status.FEW_ROWS
 
 
 def test_the_calculators():

@@ -61,7 +61,7 @@ def _runner(
         candidates = as_candidates(decoded, params)
 
         def follow(slot: Array) -> Iterates:
-            # All paths have one key, so under `vmap` the anchor is queried, rotated and sorted once.
+            # All paths have one key, so `vmap` queries, rotates and sorts the anchor once.
             def gradient(key: Array, x: PyTree) -> tuple[PyTree, Array]:
                 here, there, key = jax.random.split(key, 3)
                 moved = asking.draw(oracle, jax.random.fold_in(here, slot), x)
