@@ -10,13 +10,13 @@ import numpy as np
 
 import jax_oblivious as jo
 from benchmarks.common import Table, arguments, over_trials, rms
-from benchmarks.shift_cases import CASES, baselines, draw_trials
+from benchmarks.shift_cases import CASES, NEAR, baselines, draw_trials
 
 OVERLAPPING = ("near-pareto", "every-scale")
 
 
 def main():
-    names = [case.name for case in CASES]
+    names = [case.name for case in CASES + NEAR]
     args = arguments(
         __doc__,
         cases=names,
@@ -29,12 +29,13 @@ def main():
         args.cases, args.dims, args.trials = ["heavier-decoys"], [4], 2
     table = Table(args, "shift" if args.estimator == "joint" else f"shift-{args.estimator}")
     for dim in args.dims:
-        for case in (case for case in CASES if case.name in args.cases):
+        for case in (case for case in CASES + NEAR * (dim == 1) if case.name in args.cases):
             trials = args.trials * (4 if dim == 1 else 1)  # one dimension averages nothing out
             moved, reference, shift, clairvoyant = draw_trials(case, dim, trials, args.seed)
             floor = rms(clairvoyant - shift)
             row, met = {"case": case.name, "d": dim, "clairvoyant": floor}, True
             targets = (3, 4) if case.name in OVERLAPPING else (1.5, 2)
+            targets, least = ((2, 2), 0.95) if case in NEAR else (targets, 0.9)
             bars = []
             for sigma, target in zip((1.0, None), targets, strict=True):
                 estimate = functools.partial(
@@ -50,7 +51,7 @@ def main():
                 met &= error <= target * floor
             coverage, width, flagged = np.array(bars).T
             row |= {"covered": coverage.min(), "bar / error": width.max(), "flagged": flagged.max()}
-            row["targets met"] = met and coverage.min() >= 0.9 and width.max() <= 4
+            row["targets met"] = met and coverage.min() >= least and width.max() <= 4
 
             count = min(trials, max(args.baseline_entries // moved[0].size, 1))
             usual = [baselines(a, b) for a, b in zip(moved[:count], reference, strict=False)]

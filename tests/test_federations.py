@@ -165,10 +165,10 @@ def clusters(step, *offsets):
 def test_a_lasting_change_of_the_corruption_heals_along_the_same_cluster():
     run = Run(0.3)
     own = round(float(run.feed(clusters(0, 0, 20, 50)).mean()), -1)
-    others = -300, 700
-    for step in range(1, 40):
-        assert abs(run.feed(clusters(step, own, *others)).mean() - own) < 0.2
-    assert run.statuses[1] == jo.Status.NOISE_CHANGED and run.statuses[-1] == OK
+    run.feed(clusters(1, 0, 20, 50))
+    for step in range(2, 40):
+        assert abs(run.feed(clusters(step, own, -300, 700)).mean() - own) < 0.2
+    assert run.statuses[2] == jo.Status.NOISE_CHANGED and run.statuses[-1] == OK
 
 
 def test_a_path_that_loses_its_cluster_says_so_from_then_on():

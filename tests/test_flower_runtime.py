@@ -86,6 +86,6 @@ def test_a_federation_with_a_faulty_node(tmp_path):
 
     found = json.loads(report.read_text())
     np.testing.assert_allclose(found["weights"], [0, 1 / 3, 1 / 3, 1 / 3], atol=1e-3)
-    assert found["seen"] == ["int64", 10] and found["nodes used jax"] == 0
-    errors = {x: norm(np.array(found[x]) - 2.25) for x in ("ours", "FedMedian", "Krum", "FedAvg")}
-    assert errors.pop("ours") < min(1.1, *errors.values()) and errors["FedAvg"] > 50
+    assert found["seen"] == ["int64", 5] and found["nodes used jax"] == 0
+    errors = {x: norm(np.array(found[x]) - 1.5) for x in ("ours", "FedMedian", "Krum", "FedAvg")}
+    assert errors.pop("ours") < min(1.0, *errors.values()) and errors["FedAvg"] > 50

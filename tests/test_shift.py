@@ -151,7 +151,16 @@ def test_an_overstated_alpha_is_reported():
 
 
 def test_few_clean_rows_are_reported():
-    assert estimate(contaminated(0, 20, 3), contaminated(1, 20, 3)).status == jo.Status.FEW_ROWS
+    pair = [np.where(x > 10, np.nan, x) for x in (contaminated(0, 20, 3), contaminated(1, 20, 3))]
+    assert estimate(*pair).status == jo.Status.FEW_ROWS
+
+
+@pytest.mark.parametrize("case", shift_cases.NEAR[:3], ids=lambda case: case.name)
+def test_corruption_a_few_sigma_away_in_one_dimension(case):
+    moved, reference, shift, clairvoyant = shift_cases.draw_trials(case, 1, 200, seed=3)
+    found = jax.vmap(lambda *pair: jo.estimate_shift(KEY, *pair, case.alpha))(moved, reference)
+    assert norm(found.shift - shift) < 2 * norm(clairvoyant - shift)
+    assert np.mean(np.abs(found.shift - shift)[:, 0] < found.error) > 0.92
 
 
 def test_jit_vmap_and_a_legacy_key_equal_the_plain_call_under_debug_nans():

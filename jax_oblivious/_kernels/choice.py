@@ -5,7 +5,7 @@ noise, whose law may change. Given two samples that bias is measured, as in Leps
 the ball's disagreement with the wider ones, beyond their sampling error. Given one, as at an
 anchor, it is bounded: noise of variance `sigma^2` that is cut at `r` loses at most `sigma^2 / r`.
 
-The constants were fitted to the shift benchmark and eight other laws, in 1 and 32 dimensions.
+The constants were fitted to 19 laws of corruption under three of observation noise.
 """
 
 from typing import NamedTuple
@@ -21,14 +21,13 @@ from jax_oblivious._kernels.windows import Windows, measure
 _THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias...
 _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
 _HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, could never be wrong
-_NEIGHBOUR_VARIANCE = 2.0  # any disagreement with a window this nearly as good counts
-_NEIGHBOUR_WEIGHT = 1.5
+_UNSEEN = 0.3  # of the bias that an edge could cause, the part counted before any is detected
 _MOST_FLUX = 0.9
 
 
 class Choice(NamedTuple):
     squared_radius: Array
-    risk: Array
+    risk: Array  # the least, plus how much the blended windows disagree
     weights: Array  # (samples, rows), blended over the best windows
     counts: Array  # (samples,)
     correction: Array  # to the shift between two samples
@@ -67,23 +66,18 @@ def _compare(
     log_variances = jnp.log(variances + 1e-30)
     price = jnp.clip(log_variances[None] - log_variances[:, None], 0, _HIGHEST_PRICE)
     allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
-    # A window whose edge cuts through another cluster is itself biased, and no witness.
-    allowed += ((found.fluxes.max(axis=0).clip(max=1) ** 2 * gains) ** 2 * squared_radii)[None]
-    bias = jnp.where(wider & (disagreement > allowed), disagreement, 0).max(axis=1)
+    bias = jnp.where(wider, disagreement - allowed, 0).max(axis=1)
     if sigma is not None:
         bias = jnp.minimum(bias, (2 * sigma) ** 2)
-    neighbours = wider & (price < jnp.log(_NEIGHBOUR_VARIANCE))
-    bias += _NEIGHBOUR_WEIGHT * jnp.where(neighbours, disagreement - chance, 0).max(axis=1)
-    # A bias too small to detect is still likely where the edge carries mass.
-    bias += jnp.minimum(flux**2 * found.spreads.sum(axis=0), variances)
+    bias += _UNSEEN * jnp.minimum(flux**2 * found.spreads.sum(axis=0), variances)
     return corrections, jnp.where(found.counts.min(axis=0) > 1.5, variances + bias, jnp.inf)
 
 
 def _blend(risks: Array) -> Array:
     """Shares that favour the windows of least risk. Blending is steadier than choosing."""
     known = jnp.isfinite(risks)
-    merit = jnp.where(known, risks.min().clip(max=1e35) / jnp.where(known, risks, 1), 0) ** 3
-    merit = jnp.where(merit > 1e-3, merit, 0)
+    merit = jnp.where(known, risks.min().clip(max=1e35) / jnp.where(known, risks, 1), 0)
+    merit = jnp.where(merit > 0.05, merit**1.5, 0)
     return ratio(merit, merit.sum())
 
 
@@ -109,10 +103,12 @@ def choose_window(
         risks = thinning * found.variances[0] + sigma**2 * (sigma**2 / squared_radii)
     risks += resolution
     shares = _blend(risks)
+    correction = matmul(shares, corrections)
+    scatter = jnp.where(shares > 0, squared_norm(corrections - correction[None]), 0)
     return Choice(
         squared_radius=squared_radii[risks.argmin()],
-        risk=risks.min(),
+        risk=risks.min() + matmul(shares, scatter),
         weights=matmul(shares, found.weights),
         counts=matmul(found.counts, shares),
-        correction=matmul(shares, corrections),
+        correction=correction,
     )

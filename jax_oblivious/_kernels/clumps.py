@@ -53,7 +53,7 @@ def _support(
     ends = (
         (gaps.clarity(outward) > 0.8 * gaps.CLEAR) & ~exact & (inside >= dense) & (inside < needed)
     )
-    group = ends.argmax()
+    group = ends.argmax().astype(jnp.int32)
     closes, tails = gaps.cluster_ends(outward, group)
     others = (closes & (tails <= gaps.COMPACT) & (inside >= needed)).any() & (
         inside[group] < ABOUT * needed

@@ -1,4 +1,4 @@
-"""What is remembered of each source: a dozen numbers, however many sources there are."""
+"""What is remembered of each source: a few numbers, however many sources there are."""
 
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ class Records(NamedTuple):
     size_gap: Array  # likewise
     credit: Array  # the log odds that it sends the common gradient rather than its reverse
     reversed: Array  # 1 while its credit shuts it out
+    largest: Array  # its largest size since then
     doubt: Array  # 1 less the weight that its history last earned it
     traits: Array  # (traits, sources): running means of `Traits`
 

@@ -28,7 +28,7 @@ class Guidance(NamedTuple):
     leader: Array  # the source that is this slot's reference, or -1
     trusted_rounds: Array
     agreement: Array  # the core's running median cosine with the trusted gradient
-    confirmed: Array  # 1 if nearly all of the core has ever agreed with it
+    confirmed: Array  # 1 if nearly all of the core has agreed with it since it last opposed it
 
 
 class Round(NamedTuple):
@@ -73,7 +73,7 @@ def _reference(
 def _agreement(
     guidance: Guidance, verdict: Verdict, core: Array, known: Array
 ) -> tuple[Guidance, Array]:
-    """Whether the core has been seen to agree with the trusted gradient, and does not oppose it.
+    """Whether the core has been seen to agree with the trusted gradient since it last opposed it.
 
     No more can be asked: near a minimum honest sources are at right angles to it.
     """
@@ -83,10 +83,11 @@ def _agreement(
     noise, records = verdict.noise.reference, verdict.records
     agrees = records.likeness > _AGREES + noise / jnp.sqrt(records.reports.clip(1))
     confirmed = (guidance.confirmed > 0) | (known & (4 * (core & agrees).sum() > 3 * core.sum()))
+    confirmed &= ~known | (agreement > _OPPOSES - 2 * noise * jnp.sqrt(step))
     guidance = guidance._replace(
         trusted_rounds=rounds, agreement=agreement, confirmed=confirmed.astype(step.dtype)
     )
-    return guidance, known & confirmed & (agreement > _OPPOSES - 2 * noise * jnp.sqrt(step))
+    return guidance, known & confirmed
 
 
 def weigh_round(

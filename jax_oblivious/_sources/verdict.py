@@ -61,9 +61,13 @@ def _credit(credit: Array, accord: Array, standard: Array, noise: Array, lenienc
     return jnp.clip(_CREDIT_KEPT * credit + evidence, *_CREDIT_RANGE)
 
 
+def _size_room(usual: Array) -> Array:
+    return 3 * jnp.hypot(usual, _ALLOWANCES.size / 2)
+
+
 def _by_size(size: Array, usual: Array) -> Array:
     """A weight that falls faster than a source's size grows. Tiny sources would only dilute."""
-    excess = (size - 3 * jnp.hypot(usual, _ALLOWANCES.size / 2)).clip(0)
+    excess = (size - _size_room(usual)).clip(0)
     return jnp.where(size > -_HUGE - 3 * usual, jnp.exp(-excess - 2 * excess**2), 0)
 
 
@@ -93,14 +97,16 @@ def judge(
 
     gap, room, blur = Traits(*gaps), Traits(*usual), Traits(*noise[:, 0])
     credit = _credit(records.credit, today.accord, standard.accord, blur.accord, lenience)
-    credit = jnp.where(gap.accord > _PARDON * room.accord, credit.clip(0), credit)
+    # A source that has shrunk to the core's size has changed, which a mirror image never needs to.
+    largest = jnp.where(records.reversed > 0, jnp.maximum(records.largest, gap.size), gap.size)
+    changed = largest - gap.size.clip(0) > 2 * _size_room(room.size)
+    credit = jnp.where(changed | (gap.accord > _PARDON * room.accord), credit.clip(0), credit)
     reversed_ = credit < jnp.where(records.reversed > 0, _STILL_REVERSED, _REVERSED)
 
     earned = jnp.where(odd | reversed_, 0, _by_size(gap.size, room.size))
     surge = (size - jnp.maximum(_HUGE, 3 * blur.size)).clip(0)
     weights = earned * jnp.exp(-2 * surge)
     weights = jnp.where(rows.usable & (weights > _NEGLIGIBLE), weights, 0)
-    records = records._replace(
-        credit=credit, reversed=reversed_.astype(size.dtype), doubt=1 - earned, traits=traits
-    )
+    records = records._replace(credit=credit, reversed=reversed_.astype(size.dtype))
+    records = records._replace(largest=largest, doubt=1 - earned, traits=traits)
     return Verdict(weights, records, standard, blur)

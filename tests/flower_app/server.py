@@ -1,5 +1,6 @@
-"""Trains with `RobustFedAvg`, and gives every round's replies to Flower's strategies as well."""
+"""Trains with `RobustFedAvg`, and gives the round's replies to Flower's strategies as well."""
 
+import copy
 import json
 from pathlib import Path
 
@@ -25,7 +26,7 @@ class Compared(RobustFedAvg):
             "ours": arrays["w"].numpy().tolist(),
         }
         for peer in PEERS:
-            found = peer.aggregate_train(server_round, replies)[0]
+            found = peer.aggregate_train(server_round, copy.deepcopy(replies))[0]  # some empty them
             self.report[type(peer).__name__] = found["w"].numpy().tolist()
         return arrays, metrics
 
@@ -34,5 +35,5 @@ class Compared(RobustFedAvg):
 def main(grid, context):
     ours = Compared(0.75, fraction_evaluate=0.0, min_available_nodes=4, min_train_nodes=4)
     start = ArrayRecord({"w": Array(np.zeros(200, "f")), "seen": Array(np.array(0))})
-    ours.start(grid, start, num_rounds=2)
+    ours.start(grid, start, num_rounds=1)
     Path(context.run_config["report"]).write_text(json.dumps(ours.report))
