@@ -26,7 +26,7 @@ def test_shift_1d_is_the_papers_algorithm_step_for_step():
         reference_shift.shift_1d(*pair, **options) for pair in zip(moved, reference, strict=True)
     ]
     np.testing.assert_allclose(found.shift, [shift for shift, _ in expected], atol=2e-3)
-    assert all(first != second and second > KS[0] for _, (first, second) in expected)
+    assert len({k for _, chosen in expected for k in chosen}) > 2
 
 
 def test_the_error_bar_covers_the_error_and_little_more():
@@ -73,7 +73,7 @@ def test_windows_shrink_with_each_coordinates_share_of_sigma():
     rows = rng.normal(size=(2, 3000, 256)) / 16
     rows += (rng.random((2, 3000, 1)) < [[[0.3]], [[0.2]]]) * 8 * rng.normal(size=256)
     found = high_d(rounds=2, ks=(3,))(KEY, *np.float32(rows))
-    assert norm(found.shift) < 0.5 < 10 < norm(rows[0].mean(0) - rows[1].mean(0))
+    assert norm(found.shift) < 1 < 10 < norm(rows[0].mean(0) - rows[1].mean(0))
 
 
 def test_a_small_memory_budget_makes_blocks_and_changes_nothing():

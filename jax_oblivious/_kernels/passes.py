@@ -7,6 +7,7 @@ count, unless they may lie on several devices.
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,9 @@ from jax_oblivious._kernels.lanes import across_lanes, when
 
 _ROW_GROUP = 8  # rows added together at a time
 _FEW_ROWS = 16  # so few are added in one go
+_SMALL = 4096  # entries of a leaf, up to which copying its rows costs little
+
+Form = Callable[[list[Array], Array], list[Array]]
 
 
 def devices_that_may_share() -> int:
@@ -40,6 +44,12 @@ def sum_reduced(leaves: list[Array], weights: Array) -> list[Array]:
 
 
 @jax.jit  # so that alike leaves are traced once
+def _product(leaf: Array, weights: Array) -> Array:
+    counted = lax.expand_dims(weights != 0, range(1, leaf.ndim))
+    return jnp.tensordot(weights, jnp.where(counted, leaf, 0).astype(weights.dtype), 1)
+
+
+@jax.jit
 def _grouped(leaf: Array, weights: Array) -> Array:
     rows = len(leaf)
     most = min(_FEW_ROWS, max(rows // devices_that_may_share(), 1))  # a group stays on one device
@@ -82,10 +92,17 @@ def sum_skipping(leaves: list[Array], weights: Array, group: int = _ROW_GROUP) -
         )
 
 
+def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]:
+    """`form`, but with a plain product for biases and the like, which compiles ten times faster."""
+    most = min(_SMALL * len(weights), sum(leaf.size for leaf in leaves) // 64)
+    large = iter(form([leaf for leaf in leaves if leaf.size > most], weights))
+    return [next(large) if leaf.size > most else _product(leaf, weights) for leaf in leaves]
+
+
 def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
     """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
     skips = len(weights) > _FEW_ROWS and devices_that_may_share() == 1
-    cpu = sum_skipping if skips else sum_grouped
+    cpu = functools.partial(_small_apart, sum_skipping if skips else sum_grouped)
     return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
 
 
@@ -103,7 +120,8 @@ def rare_sum(leaves: list[Array], weights: Array) -> list[Array]:
         with manual.varying_like(leaves, weights):
             return when(weights.any(), lambda: sum_grouped(leaves, weights), zeros)
 
-    return lax.platform_dependent(leaves, weights, cpu=skipping, default=sum_reduced)
+    cpu = functools.partial(_small_apart, skipping)
+    return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
 
 
 def project(leaves: list[Array], direction: list[Array]) -> Array:
