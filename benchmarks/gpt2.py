@@ -42,6 +42,8 @@ def load(model):
         if not name.endswith((".attn.bias", ".masked_bias", "lm_head.weight"))
     }
     tokenizer = Tokenizer.from_file(_file(model, "tokenizer.json"))
+    if hasattr(tokenizer, "compile"):  # from tokenizers 1.0 on
+        tokenizer = tokenizer.compile()
     return Shape(config["n_layer"], config["n_head"]), params, lambda s: tokenizer.encode(s).ids
 
 

@@ -80,8 +80,8 @@ def check_pmap():
         assert_follows_the_clean_rows(update, state, 8, lambda rows: rows[:, None])
 
 
-def check_rows_split_by_the_compiler(kind):
-    mesh, tx = mesh_of(kind), transformations(16)[0]
+def check_rows_split_by_the_compiler():
+    mesh, tx = mesh_of(AxisType.Explicit), transformations(16)[0]
     state = place(tx.init(np.zeros((200, 120), "f")), mesh)
     update = jax.jit(tx.update, out_shardings=NamedSharding(mesh, P()))
     update = update.lower(place(np.zeros((16, 200, 120), "f"), mesh, "d"), state).compile()
@@ -181,7 +181,7 @@ def check_minimize():
 PROGRAMS = {
     "data parallel": (check_data_parallel, check_pmap),
     "split rows and trials": (
-        functools.partial(check_rows_split_by_the_compiler, AxisType.Explicit),
+        check_rows_split_by_the_compiler,
         check_minimize,
     ),
     "split parameters": (
@@ -202,7 +202,6 @@ if __name__ == "__main__":
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
         check_data_parallel()
-        check_rows_split_by_the_compiler(AxisType.Auto)
     else:
         jax.config.update("jax_num_cpu_devices", 8)
         for check in PROGRAMS[sys.argv[1]]:

@@ -124,6 +124,15 @@ def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     np.testing.assert_allclose(jax.jit(form)([x], weights)[0], expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("form", [passes.weighted_sum, passes.rare_sum])
+def test_small_leaves_beside_a_large_one_skip_broken_rows_too(form):
+    leaves = [np.arange(3 * size, dtype="f").reshape(3, size) for size in (2, 400, 3)]
+    for leaf in leaves:
+        leaf[1] = np.nan
+    for found, leaf in zip(jax.jit(form)(leaves, np.float32([1, 0, 2])), leaves, strict=True):
+        np.testing.assert_array_equal(found, leaf[0] + 2 * leaf[2])
+
+
 @pytest.mark.parametrize("form", [folds.unrolled, folds.reduced])
 @pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
 def test_folds(form, layout):

@@ -101,6 +101,24 @@ def test_a_huge_row_goes_today_whatever_its_past_and_its_source_is_back_tomorrow
     assert run.go(1, "overscaled", 1)[0] == 0 and run.go(1)[0] > 0.5 / COUNT
 
 
+def test_a_warm_up_of_zeros_is_a_gradient_and_leaves_no_record():
+    run = Run(0.7, False)
+    rows = np.zeros((COUNT, DIM), "f")
+    rows[:3] = 5
+    update, state = run.update(rows, run.state)
+    assert not update.any() and not state.records.any() and state.status == OK
+
+
+def test_every_round_has_a_sketch_of_its_own():
+    """A fixed one would keep its errors for the whole run, where fresh ones average out."""
+    run, seeds = Run(0.3), set()
+    for _ in range(5):
+        run.go(1)
+        seeds.add(int(run.state.seed))
+    assert len(seeds) == 5
+    np.testing.assert_allclose(-0.1 * run.state.path, run.w, atol=1e-5)
+
+
 def test_rows_may_come_in_any_order():
     plain, shuffled = Run(0.3), Run(0.3)
     for step in range(20):
