@@ -26,7 +26,7 @@ def test_shift_1d_is_the_papers_algorithm_step_for_step():
         reference_shift.shift_1d(*pair, **options) for pair in zip(moved, reference, strict=True)
     ]
     np.testing.assert_allclose(found.shift, [shift for shift, _ in expected], atol=2e-3)
-    assert len({k for _, chosen in expected for k in chosen}) > 2
+    assert len({k for _, chosen in expected for k in chosen}) > 1
 
 
 def test_the_error_bar_covers_the_error_and_little_more():

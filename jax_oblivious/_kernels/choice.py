@@ -66,7 +66,8 @@ def _compare(
     log_variances = jnp.log(variances + 1e-30)
     price = jnp.clip(log_variances[None] - log_variances[:, None], 0, _HIGHEST_PRICE)
     allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
-    bias = jnp.where(wider, disagreement - allowed, 0).max(axis=1)
+    steady = found.fluxes.max(axis=0) <= _MOST_FLUX  # or its edge cuts a cluster: no witness
+    bias = jnp.where(wider & steady[None], disagreement - allowed, 0).max(axis=1)
     if sigma is not None:
         bias = jnp.minimum(bias, (2 * sigma) ** 2)
     bias += _UNSEEN * jnp.minimum(flux**2 * found.spreads.sum(axis=0), variances)

@@ -35,10 +35,9 @@ class Inputs:
         """That fraction of the usable rows, rounded down but at least one."""
         return jnp.floor(fraction * self.count + 1e-3).clip(1)
 
-    def mean(self, weights: Array | bool = True) -> Array:
-        return matmul(
-            normalized(jnp.where(self.usable, weights, 0).astype(self.rows.dtype)), self.matrix
-        )
+    def mean(self, weights: Array | float = 1.0) -> Array:
+        weights = jnp.where(self.usable, jnp.asarray(weights, self.matrix.dtype), 0)
+        return matmul(normalized(weights), self.matrix)
 
     def lowest(self, scores: Array, count: Array) -> Array:
         """Which `count` usable rows have the lowest scores, along the last axis."""
