@@ -19,6 +19,8 @@ from jax_oblivious._kernels import (
     selection,
     sketches,
 )
+from jax_oblivious._kernels.cloud import as_cloud
+from jax_oblivious._tracking.offsets import offset_recipe
 from tests.helpers import KEY, keys, norm
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(
@@ -164,6 +166,18 @@ def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(form, 
     ratios = norm(sketched(jnp.arange(200, dtype=jnp.uint32)), -1) / norm(x.reshape(4, -1), -1)
     np.testing.assert_allclose((ratios**2).mean(0), 1, atol=0.1)
     assert ratios.std(0).max() < 0.25
+
+
+@pytest.mark.parametrize(("stretch", "one_axis"), [(10.0, True), (1.0, False)])
+def test_an_offset_keeps_to_one_axis_only_if_that_axis_fills_the_window(stretch, one_axis):
+    """The window is far wider than the core either way, as with heavy-tailed clean rows."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(2000, 10)).astype("f")
+    rows[500:] *= 4
+    rows[500:, 0] = stretch * rows[500:, 0] + 4
+    members, window = np.float32(np.arange(2000) < 500), np.full(2000, 1 / 2000, "f")
+    recipe, _ = jax.jit(offset_recipe)(as_cloud(rows, jnp.float32(1)), window, members)
+    assert recipe.window.any() == one_axis
 
 
 @pytest.mark.parametrize("asking", [[], [0], [4], [1, 2, 5]])

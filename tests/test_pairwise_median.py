@@ -32,6 +32,8 @@ def brute_force(a, b):
 def test_equals_brute_force_with_ties_infinities_and_missing_entries(a, b):
     expected = [brute_force(a[:, j], b[:, j]) for j in range(3)]
     np.testing.assert_array_equal(jo.pairwise_median(a, b, nan_policy="omit"), expected)
+    on_accelerators = jax.jit(pairwise.medians_at_once)(a.T, b.T)
+    np.testing.assert_array_equal(np.where(np.isnan(expected), np.nan, on_accelerators), expected)
 
 
 @pytest.mark.parametrize("form", [pairwise.medians_in_turn, pairwise.medians_at_once])

@@ -150,6 +150,13 @@ def test_an_overstated_alpha_is_reported():
         jo.check(found)
 
 
+def test_clean_noise_with_a_rare_large_value_raises_no_alarm():
+    (case,) = (case for case in shift_cases.CASES if case.name == "two-point")
+    moved, reference, _, _ = shift_cases.draw_trials(dataclasses.replace(case, rows=400), 3, 5, 0)
+    for pair in zip(moved, reference[:, :300], strict=True):
+        assert estimate(*pair, alpha=case.alpha).status == jo.Status.OK
+
+
 def test_few_clean_rows_are_reported():
     pair = [np.where(x > 10, np.nan, x) for x in (contaminated(0, 20, 3), contaminated(1, 20, 3))]
     assert estimate(*pair).status == jo.Status.FEW_ROWS

@@ -39,7 +39,7 @@ def probe(seed: Array, cloud: Cloud, alpha: float) -> Array:
 def _support(
     distances: Array, cloud: Cloud, alpha: float, sigma: Array | None
 ) -> tuple[Array, Array]:
-    """How many rows to rely on, and whether that is fewer than alpha promises.
+    """How many rows to rely on, and whether that is well short of what alpha promises.
 
     Without sigma the only evidence against alpha is a dense group that ends, at a wide gap,
     before it has its share of the rows, while no compact cluster has that share.
@@ -58,11 +58,14 @@ def _support(
     others = (closes & (tails <= gaps.COMPACT) & (inside >= needed)).any() & (
         inside[group] < ABOUT * needed
     )
-    overstated = ends.any() & ~others
+    short = ends.any() & ~others
+    # A group with about its share gets a candidate but raises no alarm: the rest may be rare.
+    overstated = short & (inside[group] < ABOUT * alpha * cloud.present)
     if sigma is not None:
         tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
-        overstated = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
-    support = jnp.where(overstated & ends.any(), inside[group], needed)
+        short = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()
+        overstated = short
+    support = jnp.where(short & ends.any(), inside[group], needed)
     return support, overstated | (cloud.usable_rows < promised)
 
 

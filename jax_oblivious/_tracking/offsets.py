@@ -26,7 +26,7 @@ from jax_oblivious._kernels.numerics import (
 from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._rows import Batch, PyTree
 
-_DOMINANT = 0.5  # an axis with this much of the clean rows' whole variance is contamination
+_DOMINANT = 0.5  # an axis with this much of the window's whole variance is contamination
 _CORE_ERROR = 0.4  # in spreads: how far off a core can be in the other directions
 
 
@@ -47,7 +47,8 @@ def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
     variance = matmul(weights, along**2)
     tilt = weights * along * ratio(matmul(lean, axis), variance)
     rest = squared_norm(matmul(tilt, points) - lean)
-    return tilt, (variance > _DOMINANT) & (rest < _CORE_ERROR**2)
+    dominant = variance > _DOMINANT * matmul(weights, squared_norm(points))
+    return tilt, dominant & (rest < _CORE_ERROR**2)
 
 
 def offset_recipe(cloud: Cloud, window: Array, members: Array) -> tuple[Recipe, Array]:
