@@ -34,7 +34,7 @@ def trained(node, model, now, goal=3):
 
 
 def honest(node, model, now):
-    return content(trained(node, model, now), 10 + node % 7, loss=1.0)
+    return content(trained(node, model, now), 10 + node % 9, loss=1.0)
 
 
 def run(strategy, answer, rounds=1, nodes=NODES, model=MODEL):
@@ -54,7 +54,7 @@ def test_with_no_faults_it_is_fedavg_and_keeps_every_dtype():
         name: (x.dtype, x.shape) for name, x in MODEL.items()
     }
     assert ours["seen"] == 2**60 + 5 and ours["flag"].tolist() == [False, True]
-    counts = np.array([10 + node % 7 for node in NODES])
+    counts = np.array([10 + node % 9 for node in NODES])
     np.testing.assert_allclose(shares(metrics), counts / counts.sum(), rtol=1e-5)
     assert metrics["status"] == jo.Status.OK and metrics["loss"] == pytest.approx(1)
 

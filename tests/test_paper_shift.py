@@ -14,19 +14,20 @@ from tests.helpers import KEY, keys, norm
 OK, KS = jo.Status.OK, [10, 14, 20, 28, 40, 56]
 
 
-def test_shift_1d_is_the_papers_algorithm_step_for_step():
+@pytest.mark.parametrize("rounds", [2, 3])  # a later round can hide the choice of an earlier one
+def test_shift_1d_is_the_papers_algorithm_step_for_step(rounds):
     """A band of corruption lies on the first windows' edges, and more lies thinly all around."""
     rng, shape = np.random.default_rng(0), (2, 8, 1500)
     laws = 0, rng.uniform(18, 42, shape), rng.uniform(-300, 300, shape)
     xi = np.choose(rng.choice(3, shape, p=[0.5, 0.3, 0.2]), laws)
     moved, reference = np.float32(xi + rng.normal(size=shape) + [[[7]], [[0]]])
-    options = {"alpha": 0.5, "sigma": 1.0, "eta": 0.5, "rounds": 3, "ks": KS}
+    options = {"alpha": 0.5, "sigma": 1.0, "eta": 0.5, "rounds": rounds, "ks": KS}
     found = jax.vmap(functools.partial(paper.shift_1d, **options))(moved, reference)
     expected = [
         reference_shift.shift_1d(*pair, **options) for pair in zip(moved, reference, strict=True)
     ]
     np.testing.assert_allclose(found.shift, [shift for shift, _ in expected], atol=2e-3)
-    assert len({k for _, chosen in expected for k in chosen}) > 1
+    assert max(chosen[0] for _, chosen in expected) > KS[0]
 
 
 def test_the_error_bar_covers_the_error_and_little_more():

@@ -95,6 +95,18 @@ def test_a_source_that_recovers_returns(fault):
     assert run.go(150, fault, 2)[2:4].min() > 0.5 / COUNT
 
 
+def test_a_reversed_source_stays_out_long_after_it_has_begun_to_look_like_the_rest():
+    assert not Run(0.7, False).go(500, "sign flip", 4)[:4].any()
+
+
+def test_a_broken_row_leaves_its_sources_record_as_it_was():
+    run = Run(0.7, False)
+    run.go(10)
+    before = np.asarray(run.state.records)
+    run.go(3, "broken", 4)
+    np.testing.assert_array_equal(run.state.records[:, :4], before[:, :4])
+
+
 def test_a_huge_row_goes_today_whatever_its_past_and_its_source_is_back_tomorrow():
     run = Run(0.7, False)
     run.go(40)
@@ -140,7 +152,9 @@ def test_ten_thousand_sources_are_sampled_and_the_state_is_linear_in_them():
 def test_an_absent_source_keeps_its_history():
     run = Run(0.7, False)
     run.go(20, "sign flip", 3)
+    before = np.asarray(run.state.records)
     assert not run.go(30, row_mask=EVERYONE > 4)[:5].any()
+    np.testing.assert_array_equal(run.state.records[:, :5], before[:, :5])
     weights = run.go(1, "sign flip", 3)  # by now a reversed row looks like any other
     assert not weights[:3].any() and weights[3:].all()
 
