@@ -109,6 +109,20 @@ def test_with_nothing_corrupted_the_update_is_close_to_the_mean(alpha):
             assert norm(run.feed(rows) - rows.mean(0)) < 0.5 * np.sqrt(DIM / count), (seed, count)
 
 
+@pytest.mark.parametrize("scale", [1.5, 4])
+def test_colluders_are_dropped_when_most_honest_rows_are_nearly_zero(scale):
+    """As single examples' gradients are, late in training."""
+    bad, shares = SEATS // 5, []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(size=(SEATS, DIM)) * 10 ** rng.uniform(-4, 0, (SEATS, 1))
+        rows[:bad] = -scale * rows[bad:].std(0)
+        lie = rows[0] - rows[bad:].mean(0)
+        moved = Run(0.8, seed=seed).feed(rows) - rows[bad:].mean(0)
+        shares.append(moved @ lie / (lie @ lie))
+    assert np.mean(shares) < 0.02  # the mean gives them 0.2
+
+
 def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
     run, rng, errors = Run(0.55), np.random.default_rng(3), []
     for step in range(100):

@@ -3,7 +3,7 @@
 A majority needs no anchor, so each batch is judged afresh:
 
 1. Cut the rows at the clearest gap that leaves a majority.
-2. Drop rows that act together, if most do not: those that nearly coincide, or lie along one ray.
+2. Drop the few rows that act together: those that nearly coincide, or lie along one ray.
 3. Clip what lies beyond the nearest `alpha` share, so far as it would move their mean by more than
    a part of their own spread.
 
@@ -24,9 +24,7 @@ from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding,
 from jax_oblivious._kernels.selection import quantile
 from jax_oblivious._tracking.window import Window
 
-# Distances between neighbours, in reaches of the `alpha` share.
-_GROUPED = 0.2
-_COLLUDING = 0.1  # rare by chance, except in one dimension, where it holds for most rows
+_TIGHT = 0.2  # rows lie together if their distance is this small beside the usual ones
 _ALIGNED = 0.7  # a cosine that is four times what chance gives in the sketch
 _STRETCHED = 10.0  # reaches of the least majority; honest groups lie well within
 _MOST_PROBES = 64  # rows that the others are compared with, to find them
@@ -51,15 +49,31 @@ def start(window: Window, alpha: float) -> Window:
     return window._replace(guarded=jnp.ones((), bool), signature=signature)
 
 
-def _to_neighbours(cloud: Cloud, centre: Array, reach: Array) -> Array:
-    """Each row's squared distance to its nearest, in reaches; infinite far from the centre."""
+def _to_probes(cloud: Cloud, centre: Array) -> tuple[Array, Array]:
+    """Each row's squared distance to some of the rows, and to the nearest of those but itself."""
     seen = centre_on(cloud, centre)
-    near = seen.norms <= 4 * reach
-    points, norms = jnp.where(near[:, None], seen.points, 0), jnp.where(near, seen.norms, jnp.inf)
+    points, norms = jnp.where(cloud.usable[:, None], seen.points, 0), seen.norms
     probes = np.linspace(0, len(norms) - 1, min(len(norms), _MOST_PROBES)).astype(np.int32)
-    distances = norms[:, None] + norms[probes][None] - 2 * matmul(points, points[probes].T)
+    distances = (norms[:, None] + norms[probes][None] - 2 * matmul(points, points[probes].T)).clip(
+        0
+    )
     others = np.arange(len(norms))[:, None] != probes[None]
-    return jnp.where(others, distances, jnp.inf).min(axis=1) / reach
+    return distances, jnp.where(others, distances, jnp.inf).min(axis=1)
+
+
+def _colluders(distances: Array, spacing: Array, kept: Array, norms: Array, spare: Array) -> Array:
+    """Rows in knots that stand apart, and are far tighter than rows are on average.
+
+    Honest rows repeat too, so if there are more than can be spared, only the knot that pulls most.
+    """
+    ones = kept.astype(spare.dtype)
+    tight = _TIGHT**2 * matmul(normalized(ones), spacing)
+    knots, halos = (kept[:, None] & (distances < k * tight) for k in (1, 9))
+    sizes, around = (x.sum(axis=0, dtype=spare.dtype) for x in (knots, halos))
+    knots &= ((sizes >= 3) & (sizes <= spare) & (around <= 1.25 * sizes))[None]
+    pulls = matmul(jnp.sqrt(jnp.where(kept, norms, 0)), knots.astype(spare.dtype))
+    every = knots.any(axis=1)
+    return jnp.where(every.sum(dtype=spare.dtype) <= spare, every, knots[:, pulls.argmax()])
 
 
 def _on_a_ray(cloud: Cloud, centre: Array, reach: Array) -> Array:
@@ -120,18 +134,16 @@ def follow(
         return outward[count.astype(jnp.int32).clip(1) - 1].clip(max=WIDEST)
 
     # A lasting shortfall means that honest rows lie apart: in other groups, or not far away.
-    cluster, spacing = cut(least), _to_neighbours(cloud, centre, reach(needed))
-    grouped, crowd, near = (
-        (spacing < limit**2).sum(dtype=rows.dtype) for limit in (_GROUPED, _COLLUDING, np.inf)
-    )
+    cluster, norms, width = cut(least), centre_on(cloud, centre).norms, reach(needed)
+    distances, spacing = _to_probes(cloud, centre)
+    grouped = ((spacing < _TIGHT**2 * width) & (norms <= 4 * width)).sum(dtype=rows.dtype)
     short = (cluster < needed) & (share < alpha - 4 * error)
-    widen = short & ((grouped >= needed) | (reach(needed) < _NEAR**2 * reach(cluster)))
+    widen = short & ((grouped >= needed) | (width < _NEAR**2 * reach(cluster)))
     count = jnp.where(widen, cut(needed), cluster)
 
     kept = gaps.within(cloud, centre, outward, count) > 0
-    colluded = (crowd >= 3) & (crowd <= 1.5 * (count - needed)) & (2 * crowd < near)
     core = gaps.within(cloud, centre, outward, jnp.minimum(count, needed))
-    kept &= ~(colluded & (spacing < _COLLUDING**2))
+    kept &= ~_colluders(distances, spacing.clip(max=width), kept, norms, 1.5 * (count - needed))
     kept &= widen | ~_on_a_ray(cloud, centre, reach(least))
     ones = kept.astype(rows.dtype)
     shares = ones if claims is None else honour(ones, claims, present, kept, alpha)
