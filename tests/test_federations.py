@@ -171,6 +171,15 @@ def test_a_noisy_layer_is_unfrozen(alpha, bad):
     assert run.descend(rows, 60) < 1 and run.statuses[-1] == OK
 
 
+def test_bursts_of_corrupted_rows_alone_do_not_capture_the_window():
+    run, rng = Run(0.3), np.random.default_rng(0)
+    for step in range(500):
+        burst = step % 25 >= 5
+        rows = rng.normal(size=(SEATS, DIM)) + scattered(step, SEATS, SEATS if burst else 44)
+        update = run.feed(rows * (np.arange(DIM) < 16))
+        assert norm(update) < 3 and (run.statuses[-1] != OK or not burst), step
+
+
 def clusters(step, *offsets):
     noise = np.random.default_rng(step).normal(size=(63, DIM))
     return noise + np.repeat(offsets, 63 // len(offsets))[:, None]

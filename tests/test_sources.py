@@ -232,6 +232,16 @@ def test_a_state_of_a_later_format_is_reported_and_left_alone():
     chex.assert_trees_all_equal(run.state.records, later.records)
 
 
+def test_unlike_honest_clients_that_take_local_steps_all_count():
+    world = sources.make_world(**sources.WORLDS["minority-skewed"], local_steps=5)
+    tx, rows = jo.aggregate_sources(KEY, world.alpha, 14), jax.jit(world.rows)
+    params, state, update = world.start, tx.init(world.start), jax.jit(tx.update)
+    for step in range(20):
+        delta, state = update(-0.5 * rows(jax.random.fold_in(KEY, step), params, step, 0), state)
+        params += delta
+    assert state.source_weights.min() > 0.5 / 14
+
+
 def test_on_real_images_it_keeps_up_with_the_clairvoyant_run():
     world = sources.make_world()
     train = functools.partial(source_training.train, KEY, world, trusted=True, steps=100)

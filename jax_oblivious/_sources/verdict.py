@@ -24,6 +24,7 @@ _LOWEST = Traits(size=0, accord=-np.inf, crowd=0, path=-np.inf, reference=-np.in
 _HIGHEST = Traits(size=2, accord=0, crowd=np.inf, path=np.inf, reference=0)  # type: ignore[arg-type]
 _ODD, _STILL_ODD = 4.5, 4.0  # deviations, over all traits
 _LENIENCE = 2.0  # for cosines, where no reference can bring back a source that is shut out wrongly
+_UNLIKE = 0.15  # and there this share of the core's own value too, as local steps raise them all
 _MOST_SIZE = 4.0  # e-folds that one row can add to the record
 _HUGE = 2.0  # e-folds over the core's size from which one row is cut, whatever its past
 _NEGLIGIBLE = 1e-3  # a weight
@@ -91,6 +92,7 @@ def judge(
     usual = jnp.sqrt(spreads**2 + noise**2 * rates / 2)  # a short history is given more room
     lenience = jnp.where(by_median, _LENIENCE, 1).astype(size.dtype)
     allowances = _column(_ALLOWANCES, news).at[1:].multiply(lenience)
+    allowances = allowances.at[1:].add(by_median * _UNLIKE * jnp.abs(jnp.stack(standard)[1:, None]))
     deviations = gaps / jnp.hypot(usual, allowances)
     deviations = deviations.clip(_column(_LOWEST, news), _column(_HIGHEST, news))
     odd = jnp.linalg.norm(deviations, axis=0) > jnp.where(records.doubt == 1, _STILL_ODD, _ODD)

@@ -58,6 +58,11 @@ def _changes(seen: Signature, expected: Signature) -> tuple[Array, Array]:
     return change, _ERRORS * errors + np.array(_ALLOWANCES, change.dtype)
 
 
+def _headroom(window: Window) -> Array:
+    """The least `growth` that a window which ends at a gap keeps."""
+    return jnp.minimum(window.growth / 2, _GROWTH**2)
+
+
 def _settle(window: Window, cloud: Cloud, moves: int) -> tuple[Sighting, Array]:
     """Move the window until its mean leans as it did at the anchor; and its share's surprise.
 
@@ -77,7 +82,7 @@ def _settle(window: Window, cloud: Cloud, moves: int) -> tuple[Sighting, Array]:
     zoom = jnp.where(window.growth > 0, outer.clip(inner.clip(max=0), inner.clip(0)), 0)
     surprises = change.at[_FAR].add(-zoom) / limit
     first = (window.first_radius * jnp.exp(2 * zoom)).clip(1e-30, WIDEST)
-    radius = (jnp.minimum(window.growth / 2, _GROWTH**2) * spread).clip(first, WIDEST)
+    radius = (_headroom(window) * spread).clip(first, WIDEST)
     resized = window._replace(first_radius=first, radius=radius)
     moved = select(surprises[_SHARE] <= 1, resized, window)._replace(centre=centre)
 
@@ -95,7 +100,8 @@ def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
 
     Another place wins only with a match, and half the surprise of staying. If a window that ends
     at a gap has lost or gained rows all the same, it is fitted afresh at each place; and if they
-    are many, the distance of those outside does not count.
+    are many, the distance of those outside does not count. That takes a wide gap, or one about as
+    wide as before: in a batch of corrupted rows alone, chance leaves narrow ones.
     """
     starts = jnp.concatenate([window.centre[None], probe(seed, cloud, alpha) - window.lean[None]])
     expected = window.signature.means[_SHARE] * cloud.present
@@ -117,8 +123,9 @@ def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
         fresh, weights = fit(cloud, centre, count, isolated)
         change, limit = _changes(fresh.signature, window.signature)
         surprises = jnp.abs(change) / limit
-        cost = jnp.where(lost, surprises.at[_FAR].set(0), surprises).max()
         whole = weights.sum() > 0.95 * cloud.usable_rows
+        clear = whole | (fresh.growth > _headroom(window))
+        cost = jnp.where(lost & clear, surprises.at[_FAR].set(0), surprises).max()
         fresh = fresh._replace(growth=jnp.maximum(fresh.growth, 1))
         new = Sighting(fresh, weights, jnp.ones((), bool), surprises.max())
         return select((cost < state[1]) & (isolated | whole), (new, cost), state)
