@@ -123,6 +123,39 @@ def test_colluders_are_dropped_when_most_honest_rows_are_nearly_zero(scale):
     assert np.mean(shares) < 0.02  # the mean gives them 0.2
 
 
+ALONG = np.eye(DIM)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "bad", "corrupt", "most"),
+    [
+        (0.7, 19, lambda x, rng: x + 10 * ALONG[0] * (1 + rng.pareto(0.7, (19, 1))), 0.5),
+        (0.3, 44, lambda x, rng: 3 * x, 1.1),
+        (0.3, 44, lambda x, rng: 1.3 * x + 16 * ALONG[np.arange(44) // 22], 2.6),
+        (0.3, 53, lambda x, rng: x + 100 * rng.standard_cauchy(x.shape), 0.5),
+    ],
+    ids=["a ray", "a halo", "looser decoys", "few clean rows by bad luck"],
+)
+def test_slot_0_follows_the_clean_rows_where_they_are_the_tightest(alpha, bad, corrupt, most):
+    errors = []
+    for seed in range(30):
+        rng, run = np.random.default_rng(seed), Run(alpha, seed=seed)
+        for _ in range(3):
+            rows = rng.normal(size=(SEATS, DIM))
+            rows[:bad] = corrupt(rows[:bad], rng)
+            update = run.feed(rows)
+        errors.append(norm(update - rows[bad:].mean(0)))
+    assert np.mean(errors) < most
+
+
+def test_noisier_honest_clients_count_where_alpha_says_that_they_must():
+    run, rng = Run(0.9), np.random.default_rng(0)
+    for _ in range(30):
+        rows = rng.normal(size=(SEATS, DIM)) * np.where(np.arange(SEATS) < 10, 6, 1)[:, None]
+        update = run.feed(rows)
+    assert norm(update - rows.mean(0)) < 0.3
+
+
 def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
     run, rng, errors = Run(0.55), np.random.default_rng(3), []
     for step in range(100):
