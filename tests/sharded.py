@@ -101,7 +101,7 @@ def check_split_parameters(kind):
         }
         for extra in ((), (8,))
     )
-    for tx in transformations(8):
+    for tx, most in zip(transformations(8), (2048, 16_384), strict=True):
         state = jax.tree.map(
             lambda x: next(
                 (p for p in params.values() if p.shape == x.shape),
@@ -110,7 +110,7 @@ def check_split_parameters(kind):
             jax.eval_shape(tx.init, params),
         )
         compiled = jax.jit(tx.update).lower(rows, state).compile()
-        assert max(transfers(compiled)) <= 8 * 2048, transfers(compiled)
+        assert max(transfers(compiled)) <= 8 * most, transfers(compiled)
         leaves = map(jax.tree.leaves, (compiled.output_shardings, (params, state)))
         for found, like in zip(*leaves, strict=True):
             assert found.is_equivalent_to(like.sharding, like.ndim), (found, like)

@@ -168,6 +168,17 @@ def test_the_sketch_keeps_the_length_of_dense_constant_and_sparse_vectors(form, 
     assert ratios.std(0).max() < 0.25
 
 
+def test_the_wide_sketch_keeps_cosines_when_two_columns_of_one_leaf_hold_all_the_length():
+    """As in the gradient of a language model's embedding."""
+    rng, x = np.random.default_rng(0), np.zeros((2, 8192, 128), "f")
+    x[..., [40, 77]] = rng.normal(size=(2, 8192, 2))
+    leaves = [x, *np.zeros((30, 2, 500), "f")]
+    sketched = jax.jit(lambda leaves, seed: sketches.wide(leaves, seed, jnp.float32))
+    found = np.array([sketched(leaves, np.uint32(seed)) for seed in range(40)])
+    cosines = found.prod(1).sum(-1) / norm(found, -1).prod(1)
+    assert np.sqrt(np.mean(cosines**2)) < 0.15  # the rows themselves are at right angles
+
+
 @pytest.mark.parametrize(("stretch", "one_axis"), [(10.0, True), (1.0, False)])
 def test_an_offset_keeps_to_one_axis_only_if_that_axis_fills_the_window(stretch, one_axis):
     """The window is far wider than the core either way, as with heavy-tailed clean rows."""

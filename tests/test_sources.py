@@ -81,6 +81,13 @@ def test_with_no_faults_it_is_the_mean(alpha, trusted):
     assert set(run.statuses) == {OK} and run.state.rows_used == COUNT
 
 
+def test_newcomers_outside_the_core_wait_only_where_most_sources_may_be_faulty():
+    wary, trusting = Run(0.3), Run(0.7)
+    wary.w = trusting.w = GOAL + 1
+    assert 0.3 * COUNT <= np.count_nonzero(wary.go(1)) < 0.75 * COUNT
+    assert trusting.go(1).all() and wary.go(10).all()
+
+
 def test_without_trusted_data_the_list_holds_both_goals():
     runs = [Run(0.3, False, slot) for slot in range(13)]
     for run in runs:

@@ -51,18 +51,18 @@ class Fold(NamedTuple):
 
 
 @functools.cache
-def plan(shape: tuple[int, ...]) -> tuple[Fold, ...]:
-    """The folds that bring a row of this shape down to `LIMIT`."""
-    if math.prod(shape) <= LIMIT:
+def plan(shape: tuple[int, ...], limit: int = LIMIT) -> tuple[Fold, ...]:
+    """The folds that bring a row of this shape down to `limit`."""
+    if math.prod(shape) <= limit:
         return ()
     axis = max(range(len(shape)), key=lambda i: shape[i])
     length, after = shape[axis], math.prod(shape[axis + 1 :])
     lanes = _LANES if after < _LANES // 2 and length >= 4 * _LANES else 1
-    most = min(_FOLD, length // lanes, math.ceil(2 * math.prod(shape) / LIMIT))
+    most = min(_FOLD, length // lanes, math.ceil(2 * math.prod(shape) / limit))
     group = next((g for g in range(most, max(most // 2, 1), -1) if length % (g * lanes) == 0), 0)
     layout = (length // (group * lanes), group, lanes) if group else (1, most, length // most)
     fold = Fold(shape, axis, *layout)
-    return (fold, *plan(fold.result))
+    return (fold, *plan(fold.result, limit))
 
 
 def _blocks(x: Array, fold: Fold) -> Array:

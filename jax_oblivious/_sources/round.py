@@ -130,7 +130,7 @@ def weigh_round(
         path=matmul(rows.units, marks.units[0]),
         reference=jnp.where(reference.known, reference.cosines, 0),
     )
-    verdict = judge(records, rows, core, today, by_median)
+    verdict = judge(records, rows, core, today, by_median, wary=~by_median & (alpha <= 0.5))
 
     agreed = jnp.ones((), bool)
     if trusts:

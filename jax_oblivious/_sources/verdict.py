@@ -23,6 +23,7 @@ _ALLOWANCES = Traits(size=0.2, accord=0.02, crowd=0.005, path=0.035, reference=0
 _LOWEST = Traits(size=0, accord=-np.inf, crowd=0, path=-np.inf, reference=-np.inf)  # type: ignore[arg-type]
 _HIGHEST = Traits(size=2, accord=0, crowd=np.inf, path=np.inf, reference=0)  # type: ignore[arg-type]
 _ODD, _STILL_ODD = 4.5, 4.0  # deviations, over all traits
+_PROBATION = 16  # reports over which the deviations allowed to a newcomer grow to that
 _LENIENCE = 2.0  # for cosines, where no reference can bring back a source that is shut out wrongly
 _UNLIKE = 0.15  # and there this share of the core's own value too, as local steps raise them all
 _MOST_SIZE = 4.0  # e-folds that one row can add to the record
@@ -73,9 +74,13 @@ def _by_size(size: Array, usual: Array) -> Array:
 
 
 def judge(
-    records: Records, rows: Directions, core: Array, today: Traits, by_median: Array
+    records: Records, rows: Directions, core: Array, today: Traits, by_median: Array, wary: Array
 ) -> Verdict:
-    """Weigh the rows, given what they look like `today`. Its `path` is a plain cosine."""
+    """Weigh the rows, given what they look like `today`. Its `path` is a plain cosine.
+
+    Be `wary` where most sources may be faulty. A model learns their fault within a few steps, and
+    the evidence fades, so a newcomer outside the core must meet a higher standard at first.
+    """
     standard = Traits(*quantile(jnp.stack(today), core, 0.5))
     size = today.size - standard.size
     growth = jnp.exp(size.clip(-1, 1))
@@ -95,7 +100,9 @@ def judge(
     allowances = allowances.at[1:].add(by_median * _UNLIKE * jnp.abs(jnp.stack(standard)[1:, None]))
     deviations = gaps / jnp.hypot(usual, allowances)
     deviations = deviations.clip(_column(_LOWEST, news), _column(_HIGHEST, news))
-    odd = jnp.linalg.norm(deviations, axis=0) > jnp.where(records.doubt == 1, _STILL_ODD, _ODD)
+    oddness = jnp.linalg.norm(deviations, axis=0)
+    odd = oddness > jnp.where(records.doubt == 1, _STILL_ODD, _ODD)
+    waits = ~core & (oddness**2 * _PROBATION > _ODD**2 * records.reports)
 
     gap, room, blur = Traits(*gaps), Traits(*usual), Traits(*noise[:, 0])
     credit = _credit(records.credit, today.accord, standard.accord, blur.accord, lenience)
@@ -108,7 +115,7 @@ def judge(
     earned = jnp.where(odd | reversed_, 0, _by_size(gap.size, room.size))
     surge = (size - jnp.maximum(_HUGE, 3 * blur.size)).clip(0)
     weights = earned * jnp.exp(-2 * surge)
-    weights = jnp.where(rows.usable & (weights > _NEGLIGIBLE), weights, 0)
+    weights = jnp.where(rows.usable & (weights > _NEGLIGIBLE) & ~(wary & waits), weights, 0)
     records = records._replace(credit=credit, reversed=reversed_.astype(size.dtype))
     records = records._replace(largest=largest, doubt=1 - earned, traits=traits)
     return Verdict(weights, records, standard, blur)
