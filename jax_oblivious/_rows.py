@@ -22,14 +22,16 @@ STACK_ADVICE = (
 )
 
 
-class Batch(Protocol):
+class Summable(Protocol):
+    def weighted_sum(self, weights: Array) -> PyTree:
+        """One row: the sum of the rows times `weights`."""
+
+
+class Batch(Summable, Protocol):
     """Rows that can be sketched and summed, whether or not they are all in memory."""
 
     def sketch(self, seed: Array) -> Array:
         """The rows, projected to a few columns."""
-
-    def weighted_sum(self, weights: Array) -> PyTree:
-        """One row: the sum of the rows times `weights`."""
 
     def project(self, direction: PyTree) -> Array:
         """Each row's inner product with `direction`."""
@@ -144,10 +146,10 @@ def _has_objects(table: Any) -> bool:
 
 def _counts(leaf: Any) -> bool:
     """Whether a leaf, as the user gave it, holds integers or booleans."""
-    dtypes = getattr(leaf, "dtypes", None)  # a pandas frame has one for each column
+    dtypes: Any = getattr(leaf, "dtypes", None)  # a pandas frame has one for each column
     if np.ndim(dtypes) == 0:
         dtypes = [leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype]
-    return all(getattr(dtype, "kind", "") in ("b", "i", "u") for dtype in dtypes)  # type: ignore[union-attr]
+    return all(getattr(dtype, "kind", "") in ("b", "i", "u") for dtype in dtypes)
 
 
 def _has_one_entry_per_row(samples: PyTree) -> bool:

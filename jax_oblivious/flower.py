@@ -138,8 +138,9 @@ class RobustFedAvg(FedAvg):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """The next model and the round's metrics; or None twice, if no reply can be read."""
-        if (model := self._model) is None:
+        if self._model is None:
             raise RuntimeError("Call configure_train first: deltas are taken from its model.")
+        model = self._model
 
         def read(reply: Message) -> tuple[Arrays, float]:
             arrays = _only(reply.content.array_records, "ArrayRecord")

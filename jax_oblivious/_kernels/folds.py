@@ -23,31 +23,31 @@ _LANES = 16  # neighbours that a fold of the last axis keeps apart, so that it v
 
 
 class Fold(NamedTuple):
-    """The axis starts with `count` blocks of `group` runs of `lanes` entries; the rest is kept."""
+    """The axis starts with `blocks` of `group` runs of `lanes` entries; the rest is kept."""
 
     shape: tuple[int, ...]  # of one row, before the fold
     axis: int
-    count: int
+    blocks: int
     group: int
     lanes: int
 
     @property
     def head(self) -> int:
-        return self.count * self.group * self.lanes
+        return self.blocks * self.group * self.lanes
 
     @property
     def result(self) -> tuple[int, ...]:
-        length = self.shape[self.axis] - self.head + self.count * self.lanes
+        length = self.shape[self.axis] - self.head + self.blocks * self.lanes
         return (*self.shape[: self.axis], length, *self.shape[self.axis + 1 :])
 
     def destination(self, index: np.ndarray) -> np.ndarray:
         inside = index // (self.group * self.lanes) * self.lanes + index % self.lanes
-        return np.where(index < self.head, inside, index - self.head + self.count * self.lanes)
+        return np.where(index < self.head, inside, index - self.head + self.blocks * self.lanes)
 
     def straddles(self, devices: int) -> bool:
         """Whether the axis could be split evenly over devices in a way that cuts a block."""
         parts = math.gcd(self.shape[self.axis], devices)
-        return parts > 1 and (self.count % parts > 0 or self.head < self.shape[self.axis])
+        return parts > 1 and (self.blocks % parts > 0 or self.head < self.shape[self.axis])
 
 
 @functools.cache
@@ -68,7 +68,7 @@ def plan(shape: tuple[int, ...], limit: int = LIMIT) -> tuple[Fold, ...]:
 def _blocks(x: Array, fold: Fold) -> Array:
     axis = fold.axis + 1
     head = lax.slice_in_dim(x, 0, fold.head, axis=axis)
-    return head.reshape(*x.shape[:axis], fold.count, fold.group, fold.lanes, *x.shape[axis + 1 :])
+    return head.reshape(*x.shape[:axis], fold.blocks, fold.group, fold.lanes, *x.shape[axis + 1 :])
 
 
 def reduced(leaf: Array, seed: Array, fold: Fold, dtype: Any) -> Array:
@@ -81,7 +81,7 @@ def unrolled(leaf: Array, seed: Array, fold: Fold, dtype: Any) -> Array:
     axis, signs = fold.axis + 1, hashing.rough_signs(seed, (1, *fold.shape), dtype)
 
     def runs(x: Array) -> list[Array]:
-        if fold.count == 1:  # reshaping a slice would make XLA copy it
+        if fold.blocks == 1:  # reshaping a slice would make XLA copy it
             starts = range(0, fold.head, fold.lanes)
             parts = (lax.slice_in_dim(x, i, i + fold.lanes, axis=axis) for i in starts)
             return [lax.expand_dims(part, [axis]) for part in parts]

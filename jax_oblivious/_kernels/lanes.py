@@ -54,4 +54,4 @@ def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) ->
 
     ends = np.cumsum([leaf.size * max(leaf.dtype.itemsize // 4, 1) for leaf in leaves])
     parts = jnp.split(when(condition, lambda: pack(compute()), pack(otherwise)), ends[:-1])
-    return structure.unflatten(map(restore, parts, leaves))
+    return jax.tree.unflatten(structure, map(restore, parts, leaves))

@@ -43,14 +43,14 @@ def vary(tree: Any) -> Any:
         axes = tuple(sorted(_AXES.get() - _axes_of(jax.typeof(leaf))))
         if not axes:
             return leaf
-        return (
-            lax.pcast(leaf, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(leaf, axes)
-        )
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, axes, to="varying")
+        return lax.pvary(leaf, axes)  # type: ignore[attr-defined]  # older JAX
 
     return jax.tree.map(mark, tree) if _AXES.get() else tree
 
 
-def fori_loop(low: Any, high: Any, body: Callable[[Array, Any], Any], state: Any) -> Any:
+def fori_loop(low: Any, high: Any, body: Callable[[Any, Any], Any], state: Any) -> Any:
     low, high = (low, high) if isinstance(high, int) else vary((low, high))
     return lax.fori_loop(low, high, lambda index, state: vary(body(index, state)), vary(state))
 

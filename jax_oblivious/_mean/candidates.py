@@ -69,9 +69,8 @@ def _propose(cloud: Cloud, centre: Array, least: Array, enough: Array) -> tuple[
         """From one side any cluster seems to end, so a gap must show from the ball's mean too."""
         count, region, seen = clearest(centre, (inside >= least) & ~taken)
         alike = jnp.abs(inside - count) <= _ALIKE * count
-        _, region, clarity = clearest(
-            gaps.mean_of(cloud, region.members(cloud)), alike & (inside >= least)
-        )
+        mean = gaps.mean_of(cloud, region.members(cloud))
+        region, clarity = clearest(mean, alike & (inside >= least))[1:]
         return alike, (region, jnp.where(seen > 0, clarity, 0))
 
     inside = gaps.counts_of(cloud.points[:, 0])
@@ -150,4 +149,5 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
         (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
         (few | small.any(), Status.FEW_ROWS),
     )
-    return Shortlist(*take((sets, masses, looseness), jnp.argsort(looseness)), status)
+    order = jnp.argsort(looseness)
+    return Shortlist(take(sets, order), masses[order], looseness[order], status)

@@ -58,7 +58,7 @@ def estimate_shift(
         return joint_shift(key, *pair, alpha, pair[0].scalar(sigma))
     if estimator == "coordinatewise":
         return counters_apart(
-            lambda *x: calibrated_shift(key, *x, alpha, x[0].scalar(sigma)), *pair
+            lambda a, b: calibrated_shift(key, a, b, alpha, a.scalar(sigma)), *pair
         )
     if estimator == "paper":
         return shift_high_d(key, moved, reference, alpha, sigma)

@@ -170,7 +170,7 @@ def scheduled_shift(
         )
     sigma = _checks.check_sigma(sigma)
     return coordinates.counters_apart(
-        lambda *x: _scheduled_shift(key, *x, x[0].scalar(sigma), plan, repeats, budget), *pair
+        lambda a, b: _scheduled_shift(key, a, b, a.scalar(sigma), plan, repeats, budget), *pair
     )
 
 

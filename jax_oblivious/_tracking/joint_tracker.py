@@ -22,7 +22,7 @@ from jax_oblivious._kernels.numerics import normalized, ratio, select
 from jax_oblivious._kernels.sketches import SKETCH_SIZE
 from jax_oblivious._mean.candidates import Sets, Shortlist, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
-from jax_oblivious._rows import Batch, PyTree, one_row
+from jax_oblivious._rows import Batch, PyTree, Summable, one_row
 from jax_oblivious._status import Status, worst_of
 from jax_oblivious._tracking import following, majority, window
 from jax_oblivious._tracking.following import Sighting
@@ -184,7 +184,7 @@ class JointTracker:
         return reading._replace(gradient=found), Track(track.offset, moved)
 
 
-def gradient(batch: Batch, weights: Array, offset: PyTree) -> PyTree:
+def gradient(batch: Summable, weights: Array, offset: PyTree) -> PyTree:
     """The window's mean less the offset, or zero if there are no weights."""
     used = weights.any()
     return jax.tree.map(lambda x, y: x - jnp.where(used, y, 0), batch.weighted_sum(weights), offset)

@@ -33,7 +33,7 @@ _CORE_ERROR = 0.4  # in spreads: how far off a core can be in the other directio
 class Recipe(NamedTuple):
     weights: Array  # the rows times these sum to the offset
     window: Array  # the window's weights if the offset lies along one axis, and otherwise zeros
-    count: Array  # of the candidate's rows
+    rows: Array  # how many the candidate has
 
 
 def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def sharpened(batch: Batch, recipe: Recipe) -> tuple[PyTree, Array]:
 
     def move(_: int, centre: Array) -> Array:
         gaps = jnp.where(inside, jnp.abs(along - centre), jnp.inf)
-        nearest = inside & (gaps <= kth_smallest(gaps, recipe.count, exact=False))
+        nearest = inside & (gaps <= kth_smallest(gaps, recipe.rows, exact=False))
         return matmul(normalized(nearest.astype(along.dtype)), along)
 
     scale = jnp.where(inside.any(), -manual.fori_loop(0, 6, move, -jnp.ones_like(length)), 1)

@@ -15,7 +15,7 @@ _MOST = 8
 _runs: dict[Hashable, Any] = {}
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     if inspect.ismethod(leaf):  # a new object at every lookup
         return id(leaf.__self__), id(leaf.__func__)
     return id(leaf) if callable(leaf) else (type(leaf), leaf)
@@ -40,7 +40,7 @@ def cached(build: Callable[..., Any], settings: dict[str, Any]) -> Any:
         weak = [_weakly(leaf, key) if callable(leaf) else leaf for leaf in leaves]
     except TypeError:  # something can be neither hashed nor weakly held
         return build(**settings)
-    run = _runs[key] = build(**structure.unflatten(weak))
+    run = _runs[key] = build(**jax.tree.unflatten(structure, weak))
     if len(_runs) > _MOST:
         _runs.pop(next(iter(_runs)), None)
     return run

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ def check_params(params: PyTree, *, counters: bool = False) -> PyTree:
     """`params` as arrays of a fixed floating dtype; with `counters`, whole numbers may join in."""
     named = jax.tree_util.tree_leaves_with_path(params)
     dtypes = [getattr(leaf, "dtype", type(leaf)) for _, leaf in named]
-    kinds = [jnp.floating]
+    kinds: list[Any] = [jnp.floating]
     if counters and any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
         kinds += [jnp.integer, jnp.bool]
     for (path, _), dtype in zip(named, dtypes, strict=True):

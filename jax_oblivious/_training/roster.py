@@ -119,8 +119,7 @@ class Roster:
         state = None
         if "records" in stored:
             path = {name[5:]: stored[name] for name in stored if name.startswith("path.")}
-            state = SourcesState(
-                *(path if f == "path" else stored[f] for f in SourcesState._fields)
-            )
+            fields = SourcesState._fields
+            state = SourcesState._make(path if f == "path" else stored[f] for f in fields)
         self.sources = {node: source for source, node in enumerate(stored["nodes"].tolist())}
         self.rows, self.state = int(stored["rows"]), state

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax_oblivious._kernels.numerics import matmul, normalized
 from jax_oblivious._rows import PyTree, Rows, as_rows, check_like, one_row
 from jax_oblivious._training import keywords
 
-Transformation = optax.GradientTransformationExtraArgs
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 @dataclasses.dataclass(frozen=True)
