@@ -60,7 +60,8 @@ def _support(
     )
     short = ends.any() & ~others
     # A group with about its share gets a candidate but raises no alarm: the rest may be rare.
-    overstated = short & (inside[group] < ABOUT * alpha * cloud.present)
+    about = cloud.present if alpha == 1 else ABOUT * alpha * cloud.present
+    overstated = short & (inside[group] < about)
     if sigma is not None:
         tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
         short = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(cloud.points).min()

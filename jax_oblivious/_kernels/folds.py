@@ -146,7 +146,8 @@ def in_parts(leaf: Array, seeds: Array, folds: tuple[Fold, ...], devices: int, d
         axis = 2 + 2 * fold.axis
         x = jnp.where(picks >= 0, jnp.take_along_axis(x, picks.clip(0), axis, mode="clip"), 0)
         x = x.reshape(*x.shape[:axis], *positions.shape[1:], *x.shape[axis + 1 :]).sum(axis + 1)
+    # Each part goes to its own places first, so that only one sum of the result's size crosses.
     for index, length in zip(indices, folds[-1].result, strict=True):
         merge = (index[..., None] == np.arange(length)).astype(dtype)
-        x = jnp.tensordot(x, merge, ((1, 2), (0, 1)), precision=lax.Precision.HIGHEST)
-    return x
+        x = jnp.einsum("rpi...,pil->r...pl", x, merge, precision=lax.Precision.HIGHEST)
+    return x.sum(tuple(range(1, x.ndim, 2)))

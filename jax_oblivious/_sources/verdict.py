@@ -97,7 +97,8 @@ def judge(
     usual = jnp.sqrt(spreads**2 + noise**2 * rates / 2)  # a short history is given more room
     lenience = jnp.where(by_median, _LENIENCE, 1).astype(size.dtype)
     allowances = _column(_ALLOWANCES, news).at[1:].multiply(lenience)
-    allowances = allowances.at[1:].add(by_median * _UNLIKE * jnp.abs(jnp.stack(standard)[1:, None]))
+    unlike = jnp.where(by_median, _UNLIKE * jnp.abs(jnp.stack(standard)), 0)
+    allowances = allowances.at[1:].add(unlike[1:, None])
     deviations = gaps / jnp.hypot(usual, allowances)
     deviations = deviations.clip(_column(_LOWEST, news), _column(_HIGHEST, news))
     oddness = jnp.linalg.norm(deviations, axis=0)

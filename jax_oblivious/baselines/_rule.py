@@ -44,7 +44,7 @@ class Inputs:
         known = jnp.broadcast_to(self.usable, scores.shape)
         top = jnp.finfo(scores.dtype).max
         order = jnp.argsort(jnp.where(known, jnp.where(scores < top, scores, top), jnp.inf))
-        return known & (jnp.argsort(order) < count.astype(jnp.int32))
+        return known & (jnp.argsort(order).astype(count.dtype) < count)
 
     def vector(self, name: str, tree: PyTree | None) -> Array:
         if tree is None:
