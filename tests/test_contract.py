@@ -72,6 +72,7 @@ def test_masked_and_partition_work_on_either_side(make):
     assert_close(found, CLEAN | {"w": 2 * CLEAN["w"]})
 
 
+@pytest.mark.skipif(optax.__version__ == "0.2.6", reason="its MultiSteps fails on the shapes first")
 def test_multisteps_around_the_chain_is_told_where_to_go(make):
     with pytest.raises(ValueError, match="MultiSteps goes after"):
         once(optax.MultiSteps(optax.chain(make(), optax.sgd(1.0)), 2))
