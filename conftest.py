@@ -2,7 +2,6 @@
 
 import gc
 import os
-import sys
 import tempfile
 from importlib.metadata import version
 
@@ -24,11 +23,6 @@ import pytest
 from hypothesis import settings
 
 import jax_oblivious as jo
-
-if "PYTEST_XDIST_WORKER" in os.environ and sys.platform == "linux":
-    # On busy cores XLA compiles a quarter faster if this thread yields to the ones it has started.
-    jax.jit(lambda x: jnp.sort(x @ x.T).sum())(jnp.ones((64, 40)))
-    os.nice(19)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

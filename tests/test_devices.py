@@ -14,6 +14,7 @@ from jax_oblivious._training.progress import progress_bar
 from tests.helpers import KEY, free_port
 from tests.sharded import PROGRAMS
 
+pytestmark = pytest.mark.integration
 CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
 

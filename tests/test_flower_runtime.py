@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.helpers import free_port, norm
 
@@ -67,6 +68,7 @@ def wait_for(port, seconds=120):
     raise TimeoutError("The SuperLink did not start.")
 
 
+@pytest.mark.integration
 def test_a_federation_with_a_faulty_node(tmp_path):
     app, report, port = tmp_path / "app", tmp_path / "report.json", free_port()
     shutil.copytree(Path(__file__).parent / "flower_app", app)

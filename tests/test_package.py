@@ -90,12 +90,14 @@ def main_job(flags, tmp_path, capsys):
     return text, {name: float(value) for name, value in rows}
 
 
+@pytest.mark.integration
 def test_the_main_job_beats_the_usual_defences(tmp_path, capsys):
     accuracy = main_job("--corruption mislabelled --steps 30 --batch-size 48", tmp_path, capsys)[1]
     assert accuracy.pop("jax-oblivious") > accuracy.pop("clairvoyant") - 0.05 > 0.7
     assert max(accuracy.values()) < 0.4 and len(accuracy) == 5
 
 
+@pytest.mark.integration
 def test_the_main_job_trains_through_a_faulty_majority_and_names_it(tmp_path, capsys):
     text, accuracy = main_job("--fault flipped-labels --steps 60", tmp_path, capsys)
     assert (
