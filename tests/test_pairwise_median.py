@@ -46,6 +46,22 @@ def test_both_platform_forms_agree_with_pragmastat(form):
     np.testing.assert_allclose(jax.jit(form)(a, b), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("levels", [2, 7, 10**6])
+def test_the_coarse_table_never_loses_the_median(levels):
+    """Whatever the columns' lengths, with ties, and with clusters that make the table's steps."""
+    rng = np.random.default_rng(levels)
+    a, b = (
+        np.float32(
+            rng.integers(levels, size=(270, 200)) + 3 * levels * rng.integers(2, size=(270, 200))
+        )
+        for _ in "ab"
+    )
+    for x in (a, b):
+        x[np.arange(270)[:, None] >= np.geomspace(1, 270, 200)[rng.permutation(200)]] = np.nan
+    expected = [brute_force(x, y) for x, y in zip(a.T, b.T, strict=True)]
+    np.testing.assert_array_equal(jo.pairwise_median(a, b, nan_policy="omit"), expected)
+
+
 def test_pair_counts_past_two_to_the_31():
     # i - j for i < 28,000 and j < 108,000 is symmetric about -40,000.
     a, b = np.arange(28_000, dtype="f"), np.arange(108_000, dtype="f")

@@ -3,13 +3,12 @@
 With `a` ascending and `b` descending, the table of `a_i - b_j` is sorted along both axes. A pivot
 is located in every row by binary search, and the count below it closes one side of a bracket.
 
-The CPU takes few pivots, by interpolating the counts, and each row searches only the columns that
-may still hold the median. On an accelerator each such decision would be a round trip to the host,
-so it bisects the float's bits in a fixed number of steps.
+The CPU starts from a coarse table, takes few pivots by interpolating the counts, and each row
+searches only the columns that may still hold the median. On an accelerator each such decision would
+be a round trip to the host, so it bisects the float's bits in a fixed number of steps.
 """
 
-import functools
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.blocks import by_columns
 from jax_oblivious._kernels.selection import from_ordinal, midpoint, sort, to_ordinal
 
+_MOST_PARTS = 256  # of each axis of the coarse table
 _SHORT = 256  # up to this length a column's time goes on its loops, not its arithmetic
 
 
@@ -64,7 +64,9 @@ class _Table(NamedTuple):
         return _difference(self.a, self.b.at[columns].get(mode="clip", wrap_negative_indices=False))
 
     def excess(self, columns: Array) -> Array:
-        return _excess(jnp.where(self.real, 2 * columns - self.n, 0))
+        terms = jnp.where(self.real, 2 * columns - self.n, 0)
+        fits = len(self.a) * len(self.b) < 2**31
+        return terms.sum(dtype=jnp.int32).astype(jnp.float32) if fits else _excess(terms)
 
     def advance(self, found: Array, stride: Array | int, high: Array, pivot: Array) -> Array:
         """One step of each row's search for how many of its entries are at most `pivot`."""
@@ -98,8 +100,33 @@ def by_bisection(table: _Table) -> Array:
     return table.median(count(manual.fori_loop(0, 8 * table.a.dtype.itemsize, halve, ends)[1]))
 
 
+def _coarse_median(table: _Table, parts: int) -> Array:
+    """A lower bound, a guess and an upper bound, from the middles of `parts^2` equal cells.
+
+    The border between the entries below and above any value cuts off at most half a cell in each
+    row and column of cells. So its rank among their middles is right to within `parts`.
+    """
+
+    def middles(x: Array, length: Array) -> Array:
+        odd, halves = jnp.arange(1, 2 * parts, 2, dtype=jnp.int32), 2 * parts
+        return x[odd * (length // halves) + odd * (length % halves) // halves]  # without overflow
+
+    cells = _difference(middles(table.a, table.m)[:, None], middles(table.b, table.n)[None])
+    return sort(cells.ravel())[parts**2 // 2 - parts - 1 :: parts + 1][:3]
+
+
+def _interpolate(low: _Side, high: _Side, streak: Array) -> Array:
+    """The next pivot; halfway through the floats if one side has moved four times running."""
+    share = (low.excess / (low.excess - high.excess)).astype(low.value.dtype)
+    finite = jnp.isfinite(low.value) & jnp.isfinite(high.value)
+    pivot = jnp.where(finite, low.value, 0) * (1 - share) + jnp.where(finite, high.value, 0) * share
+    halfway = from_ordinal(midpoint(to_ordinal(low.value), to_ordinal(high.value)))
+    pivot = jnp.where(finite & (jnp.abs(streak) < 4), pivot, halfway)
+    return from_ordinal(jnp.minimum(to_ordinal(pivot), to_ordinal(high.value) - 1))
+
+
 def by_interpolation(table: _Table) -> Array:
-    (a, b, m, n), real, entries, excess = table, table.real, table.entries, table.excess
+    (a, _, m, n), real, entries, excess = table, table.real, table.entries, table.excess
 
     def count(pivot: Array, low: Array, high: Array) -> Array:
         def descend(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,15 +136,8 @@ def by_interpolation(table: _Table) -> Array:
         stride = jnp.int32(1) << (31 - lax.clz(jnp.maximum(widest, 1)))
         return manual.while_loop(lambda state: state[1] > 0, descend, (low, stride))[0]
 
-    def narrow(state: tuple[_Side, _Side, Array]) -> tuple[_Side, _Side, Array]:
-        low, high, streak = state
-        share = (low.excess / (low.excess - high.excess)).astype(a.dtype)
-        finite = jnp.isfinite(low.value) & jnp.isfinite(high.value)
-        pivot = (
-            jnp.where(finite, low.value, 0) * (1 - share) + jnp.where(finite, high.value, 0) * share
-        )
-        halfway = from_ordinal(midpoint(to_ordinal(low.value), to_ordinal(high.value)))
-        pivot = jnp.where(finite & (jnp.abs(streak) < 4), pivot, halfway)
+    def narrow(state: tuple[_Side, _Side, Array, Array]) -> tuple[_Side, _Side, Array, Array]:
+        low, high, streak, pivot = state
         pivot = jnp.where((low.value <= pivot) & (pivot < high.value), pivot, low.value)
 
         columns = count(pivot, low.columns, high.columns)
@@ -139,19 +159,17 @@ def by_interpolation(table: _Table) -> Array:
             jnp.where(enough, columns, high.columns),
             jnp.where(enough, surplus, high.excess * idle),
         )
-        return low, high, streak
+        return low, high, streak, _interpolate(low, high, streak)
 
-    # More than half of the pairs lie on the inner side of either difference of quartiles.
-    lowest = _difference(a[(m - 1) // 4], b[(n - 1) // 4])
-    highest = _difference(a[m - 1 - (m - 1) // 4], b[n - 1 - (n - 1) // 4])
-    guess = 0.6 * m.astype(jnp.float32) * n.astype(jnp.float32)
+    parts = min(max(math.isqrt(len(a) // 2), 4), _MOST_PARTS)
+    lowest, first, highest = _coarse_median(table, parts)
+    # Too little on purpose: the second pivot then overshoots, and the bracket closes on both sides.
+    guess = m.astype(jnp.float32) * n.astype(jnp.float32) / parts
     none = jnp.zeros(len(a), jnp.int32)
-    start = (
-        _Side(lowest, none, -guess - 1),
-        _Side(highest, jnp.where(real, n, none), guess),
-        jnp.int32(0),
+    low, high = _Side(lowest, none, -guess), _Side(highest, jnp.where(real, n, none), guess)
+    low, high, _, _ = manual.while_loop(
+        lambda state: state[0].value < state[1].value, narrow, (low, high, jnp.int32(0), first)
     )
-    low, high, _ = manual.while_loop(lambda state: state[0].value < state[1].value, narrow, start)
     return table.median(count(high.value, low.columns, high.columns))
 
 
@@ -161,24 +179,22 @@ def sorted_pairwise_median(a: Array, b: Array) -> Array:
     return lax.platform_dependent(table, cpu=by_interpolation, default=by_bisection)
 
 
-def _column_median(search: Callable[[_Table], Array], a: Array, b: Array) -> Array:
-    m, n = (jnp.sum(~jnp.isnan(x), dtype=jnp.int32) for x in (a, b))
+def _tables(a: Array, b: Array) -> _Table:
+    """One for each column. Sorting them in one call lets the CPU use all its cores."""
+    m, n = (jnp.sum(~jnp.isnan(x), axis=1, dtype=jnp.int32).clip(1) for x in (a, b))
     ascending = sort(jnp.where(jnp.isnan(a), jnp.inf, a))
-    descending = -sort(jnp.where(jnp.isnan(b), jnp.inf, -b))
-    median = search(_Table(ascending, descending, m.clip(1), n.clip(1)))
-    return jnp.where((m > 0) & (n > 0), median, 0)
+    return _Table(ascending, -sort(jnp.where(jnp.isnan(b), jnp.inf, -b)), m, n)
 
 
 def medians_at_once(a: Array, b: Array) -> Array:
-    return jax.vmap(functools.partial(_column_median, by_bisection))(a, b)
+    return jax.vmap(by_bisection)(_tables(a, b))
 
 
 def medians_in_turn(a: Array, b: Array) -> Array:
     """For the CPU: a long column stays in cache, and none waits for the slowest to converge."""
-    median = functools.partial(_column_median, by_interpolation)
     if a.shape[1] <= _SHORT:
-        return by_columns(jax.vmap(median), a, b)
-    return lax.map(lambda pair: median(*pair), (a, b))
+        return by_columns(lambda a, b: jax.vmap(by_interpolation)(_tables(a, b)), a, b)
+    return lax.map(by_interpolation, _tables(a, b))
 
 
 def column_medians(a: Array, b: Array) -> Array:
@@ -188,4 +204,5 @@ def column_medians(a: Array, b: Array) -> Array:
     """
     if a.shape[1] > b.shape[1]:  # a step costs one search per row of the table
         return 0 - column_medians(b, a)
-    return lax.platform_dependent(a, b, cpu=medians_in_turn, default=medians_at_once)
+    medians = lax.platform_dependent(a, b, cpu=medians_in_turn, default=medians_at_once)
+    return jnp.where(jnp.isnan(a).all(axis=1) | jnp.isnan(b).all(axis=1), 0, medians)
