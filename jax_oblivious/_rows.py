@@ -73,9 +73,13 @@ class Rows:
         leaves = [jnp.zeros_like(x) if i in self.counters else x for i, x in enumerate(self.leaves)]
         return Rows(leaves, self.treedef)
 
-    def weighted_sum(self, weights: Array, *, rare: bool = False) -> PyTree:
-        form = passes.rare_sum if rare else passes.weighted_sum
-        return self.treedef.unflatten(form(self.leaves, weights))
+    def weighted_sum(self, weights: Array) -> PyTree:
+        return self.treedef.unflatten(passes.weighted_sum(self.leaves, weights))
+
+    def rare_sum(self, weights: Array, due: Array, old: PyTree) -> PyTree:
+        """The weighted sum if it is `due`, which is seldom; and otherwise `old`."""
+        leaves = passes.rare_sum(self.leaves, weights, due, jax.tree.leaves(old))
+        return self.treedef.unflatten(leaves)
 
     def project(self, direction: PyTree) -> Array:
         return passes.project(self.deciding().leaves, jax.tree.leaves(direction))

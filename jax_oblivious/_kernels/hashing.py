@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_STRIDE = 0x632BE5AB
+
 
 def seed_of(key: Array) -> Array:
     high, low = jax.random.key_data(key)
@@ -27,8 +29,13 @@ def _mix(x: Array) -> Array:
 
 def branch(seed: Array, number: int | np.ndarray) -> Array:
     """An unrelated seed for each `number`."""
-    steps = (np.asarray(number, np.uint64) + 1) * 0x632BE5AB % 2**32
+    steps = (np.asarray(number, np.uint64) + 1) * _STRIDE % 2**32
     return _mix(seed + steps.astype(np.uint32))
+
+
+def hidden_branch(seed: Array, number: int) -> Array:
+    """`branch`, but XLA does not see the `number`, so it compiles alike kernels only once."""
+    return _mix(seed + lax.optimization_barrier(np.uint32((number + 1) * _STRIDE % 2**32)))
 
 
 def _indices(shape: tuple[int, ...]) -> Array:

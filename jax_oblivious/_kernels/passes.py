@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.lanes import across_lanes, when
+from jax_oblivious._kernels.numerics import select
 
 _ROW_GROUP = 8  # rows added together at a time
 _FEW_ROWS = 16  # so few are added in one go
@@ -72,24 +73,38 @@ def sum_grouped(leaves: list[Array], weights: Array) -> list[Array]:
     return [_grouped(leaf, weights) for leaf in leaves]
 
 
-def sum_skipping(leaves: list[Array], weights: Array, group: int = _ROW_GROUP) -> list[Array]:
-    used = jnp.nonzero(weights, size=len(weights) + group, fill_value=len(weights))[0]
-    shares = weights.at[used].get(mode="fill", fill_value=0)
+def _counted(weights: Array, padding: int) -> tuple[Array, Array]:
+    """The rows that count and their weights; then the first of them again, with weight zero."""
+    rows = jnp.nonzero(weights, size=len(weights) + padding, fill_value=len(weights))[0]
+    shares = weights.at[rows].get(mode="fill", fill_value=0)
+    return jnp.where(shares != 0, rows, rows[0]).astype(jnp.uint32), shares
+
+
+@jax.jit
+def _add_rows(total: Array | int, leaf: Array, rows: list[Array], shares: list[Array]) -> Array:
+    terms = (
+        lax.dynamic_index_in_dim(leaf, row, keepdims=False).astype(share.dtype) * share
+        for row, share in zip(rows, shares, strict=True)
+    )
+    return total + jnp.where(shares[0] != 0, functools.reduce(lax.add, terms), 0)
+
+
+def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
+    if len(weights) <= _FEW_ROWS:
+        rows, shares = map(list, _counted(weights, 0))
+        return [_add_rows(0, leaf, rows, shares) for leaf in leaves]
+    counted = _counted(weights, _ROW_GROUP)
 
     def add(block: Array, totals: list[Array]) -> list[Array]:
-        for row, share in zip(
-            *(lax.dynamic_slice_in_dim(x, block * group, group) for x in (used, shares)),
-            strict=True,
-        ):
-            picked = (lax.dynamic_index_in_dim(x, row, keepdims=False) for x in leaves)
-            totals = [total + _weighted(x, share) for total, x in zip(totals, picked, strict=True)]
-        return totals
-
-    blocks = across_lanes(-(-jnp.count_nonzero(weights) // group))
-    with manual.varying_like(leaves, weights):
-        return manual.fori_loop(
-            0, blocks, add, [jnp.zeros(x.shape[1:], weights.dtype) for x in leaves]
+        rows, shares = (
+            list(lax.dynamic_slice_in_dim(x, block * _ROW_GROUP, _ROW_GROUP)) for x in counted
         )
+        return [_add_rows(*pair, rows, shares) for pair in zip(totals, leaves, strict=True)]
+
+    blocks = across_lanes(-(-jnp.count_nonzero(weights) // _ROW_GROUP))
+    zeros = [jnp.zeros(leaf.shape[1:], weights.dtype) for leaf in leaves]
+    with manual.varying_like(leaves, weights):
+        return manual.fori_loop(0, blocks, add, zeros)
 
 
 def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]:
@@ -101,27 +116,43 @@ def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]
 
 def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
     """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
-    skips = len(weights) > _FEW_ROWS and devices_that_may_share() == 1
-    cpu = functools.partial(_small_apart, sum_skipping if skips else sum_grouped)
+    form = sum_skipping if devices_that_may_share() == 1 else sum_grouped
+    cpu = functools.partial(_small_apart, form)
     return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
 
 
-def rare_sum(leaves: list[Array], weights: Array) -> list[Array]:
-    """The same, for weights that are nearly always zero.
+def rare_sum(leaves: list[Array], weights: Array, due: Array, old: list[Array]) -> list[Array]:
+    """The same if it is `due`, which is seldom; and otherwise `old`.
 
     The CPU then skips it. An accelerator adds it to a pass that it makes anyway, which costs less
     than asking the host.
     """
 
-    def skipping(leaves: list[Array], weights: Array) -> list[Array]:
-        if devices_that_may_share() == 1:
-            return sum_skipping(leaves, weights, group=1)
-        zeros = [jnp.zeros(leaf.shape[1:], weights.dtype) for leaf in leaves]
-        with manual.varying_like(leaves, weights):
-            return when(weights.any(), lambda: sum_grouped(leaves, weights), zeros)
+    def skipping(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
+        if devices_that_may_share() > 1:
+            return when(due, lambda: _small_apart(sum_grouped, leaves, weights), old)
 
-    cpu = functools.partial(_small_apart, skipping)
-    return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
+        def add(row: Array, totals: list[Array]) -> list[Array]:
+            stays = ~due | (row > 0)
+            share = jnp.where(due, weights[row], 0)
+            return [
+                _replace_or_add(total, leaf, row.astype(jnp.uint32), share, stays)
+                for total, leaf in zip(totals, leaves, strict=True)
+            ]
+
+        return manual.fori_loop(0, across_lanes(jnp.where(due, len(weights), 0)), add, old)
+
+    def fused(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
+        return select(due, sum_reduced(leaves, weights), old)
+
+    with manual.varying_like(leaves, weights, due):
+        return lax.platform_dependent(leaves, weights, old, cpu=skipping, default=fused)
+
+
+@jax.jit
+def _replace_or_add(total: Array, leaf: Array, row: Array, share: Array, stays: Array) -> Array:
+    picked = lax.dynamic_index_in_dim(leaf, row, keepdims=False)
+    return jnp.where(stays, total, 0) + _weighted(picked, share)
 
 
 def project(leaves: list[Array], direction: list[Array]) -> Array:

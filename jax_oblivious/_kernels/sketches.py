@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._kernels import folds
-from jax_oblivious._kernels.hashing import branch, rough_signs
+from jax_oblivious._kernels.hashing import branch, hidden_branch, rough_signs
 from jax_oblivious._kernels.passes import devices_that_may_share
 
 SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
@@ -65,7 +65,9 @@ def _fold_all(
             )
         else:
             if steps:
-                alike = [folds.apply(x, branch(seed, n), steps[0], dtype) for x, n in members]
+                alike = [
+                    folds.apply(x, hidden_branch(seed, n), steps[0], dtype) for x, n in members
+                ]
             rest = functools.partial(_fold_alone, steps=steps[1:], devices=1, dtype=dtype)
             stacked = jax.vmap(rest)(jnp.stack(alike), seeds[:, 1:])
         found.append(_Folded(stacked, seeds[:, -1]))

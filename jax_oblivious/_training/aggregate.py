@@ -158,8 +158,7 @@ def _update(
     sketch = batch.sketch(frame.seed)
     with varying_like(before, sketch, options):
         now, renewing, sighting = _sight(tracker, sketch, present, before, seed)
-    stays = state.anchored | ~now.anchored
-    offset = select(stays, state.anchor.tracks.offset, batch.weighted_sum(renewing, rare=True))
+    offset = batch.rare_sum(renewing, now.anchored & ~state.anchored, state.anchor.tracks.offset)
     anchor, track = now.anchor, now.anchor.tracks._replace(offset=offset)
     cloud = as_cloud(sketch, anchor.shared.unit, present)
     weights, window, reading = tracker.decide(track.window, sighting, cloud, present, claims)

@@ -5,12 +5,12 @@ added. Gathering is a `psum` too, because JAX knows the result of that to be rep
 """
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jax_oblivious._kernels.lanes import when
@@ -62,17 +62,16 @@ class Spread:
     def sketch(self, seed: Array) -> Array:
         return self.devices.gather(self.rows.sketch(seed))
 
-    def weighted_sum(self, weights: Array, *, rare: bool = False) -> PyTree:
-        name = self.devices.axis_name
-        if name is None:
-            return self.rows.weighted_sum(weights, rare=rare)
+    def weighted_sum(self, weights: Array) -> PyTree:
+        if (name := self.devices.axis_name) is None:
+            return self.rows.weighted_sum(weights)
+        own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
+        return lax.psum(self.rows.weighted_sum(own), name)
 
-        def total() -> PyTree:
-            own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
-            return lax.psum(self.rows.weighted_sum(own), name)
-
-        if not rare:
-            return total()
+    def rare_sum(self, weights: Array, due: Array, old: PyTree) -> PyTree:
+        if self.devices.axis_name is None:
+            return self.rows.rare_sum(weights, due, old)
         # Here a round trip to the host costs less than a second sum across the devices.
-        with varying_like(weights, results_of=total):
-            return when(weights.any(), total, optax.tree.zeros_like(self.rows.row_shape()))
+        total = functools.partial(self.weighted_sum, weights)
+        with varying_like(due, old, results_of=total):
+            return when(due, total, old)
