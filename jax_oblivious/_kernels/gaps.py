@@ -4,9 +4,13 @@ Everything here looks at `outward`: the rows' squared distances from a centre, i
 positive, and infinite for rows that are not usable.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._kernels.selection import sort
@@ -15,6 +19,17 @@ CLEAR = 1.5  # in log distance: a factor of 4.5, past which a gap is no better f
 _STRAYS = 32  # one row in this many may lie in a gap
 _CHANCE = 2.5  # a tail of bounded variance leaps this far before its last row once in 150 times
 COMPACT = 3.0  # a compact set's last row is within this many times its median distance
+
+
+class Ball(NamedTuple):
+    """A set of rows, in a form that does not grow with them."""
+
+    centre: Array
+    squared_radius: Array
+
+    def members(self, cloud: Cloud) -> Array:
+        inside = centre_on(cloud, self.centre).norms <= self.squared_radius
+        return inside.astype(cloud.points.dtype)
 
 
 def outward_from(cloud: Cloud, centre: Array) -> Array:
@@ -66,3 +81,25 @@ def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array
     return (clarity(outward) > 0) | last, jnp.sqrt(
         ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2])
     )
+
+
+def settle(
+    cloud: Cloud, start: Array, merit: Callable[[Array, Array], Array], least: Array, moves: int
+) -> tuple[Ball, Array, Array]:
+    """Move a ball from `start` to its rows' mean, `moves` times; with its count and its merit.
+
+    Each time it ends after the row of highest `merit(outward, its last count or 0)`. If no row has
+    any, it holds `least` rows.
+    """
+
+    def move(_: int, state: tuple[Array, Ball, Array, Array]) -> tuple[Array, Ball, Array, Array]:
+        centre, _, count, _ = state
+        outward = outward_from(cloud, centre)
+        merits = merit(outward, count)
+        last = jnp.where(merits.max() > 0, merits.argmax(), least.astype(jnp.int32).clip(1) - 1)
+        edge = jnp.sqrt(jnp.append(outward, jnp.inf)[last + jnp.arange(2)].clip(max=WIDEST))
+        ball = Ball(centre, 1.0001 * edge.prod())  # so that rounding splits no tie
+        return mean_of(cloud, ball.members(cloud)), ball, counts_of(outward)[last], merits.max()
+
+    zero = jnp.zeros((), start.dtype)
+    return manual.fori_loop(0, moves, move, (start, Ball(start, zero), zero, zero))[1:]

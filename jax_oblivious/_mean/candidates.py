@@ -6,20 +6,24 @@
 3. Put first the sets that are tightest for their mass.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._checks import FEW_ROWS, floor
 from jax_oblivious._kernels import gaps, manual
 from jax_oblivious._kernels.cloud import ABOUT, WIDEST, Cloud, centre_on, thin
 from jax_oblivious._kernels.clumps import survey
+from jax_oblivious._kernels.gaps import Ball
 from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm, take
-from jax_oblivious._mean.regions import Region, ball, core
 from jax_oblivious._status import Status, worst_of
 
+_IS_CORE = np.array([False, False, True])  # the proposals around one clump
+_MOVES = 3
 _ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
 _MIDDLE = 0.65  # in a cluster's spreads: how far from its mean a core of it comes to rest
 _OWN_CLUSTER = 3.0  # a core this many times narrower than the set around it is not just its middle
@@ -31,7 +35,7 @@ _MOST_SPREAD = 3.0  # in sigmas: a set of rows wider than this is not the clean 
 
 
 class Sets(NamedTuple):
-    regions: Region
+    balls: Ball
     is_core: Array
     counts: Array
     means: Array
@@ -55,39 +59,32 @@ def default_list_size(alpha: float) -> int:
     return floor(4 / alpha)
 
 
-def _propose(cloud: Cloud, centre: Array, least: Array, enough: Array) -> tuple[Region, Array]:
+def _propose(cloud: Cloud, start: Array, least: Array, enough: Array) -> tuple[Ball, Array]:
     """Two balls and a core, and their priorities: zero for a ball that ends at no gap."""
-
-    def clearest(centre: Array, allowed: Array) -> tuple[Array, Region, Array]:
-        outward = gaps.outward_from(cloud, centre)
-        clarity = jnp.where(allowed, gaps.clarity(outward), 0)
-        last = clarity.argmax()
-        region = ball(centre, jnp.sqrt(outward[last]) * jnp.sqrt(outward[last + 1]))
-        return inside[last], region, clarity[last]
-
-    def around(taken: Array, _: None) -> tuple[Array, tuple[Region, Array]]:
-        """From one side any cluster seems to end, so a gap must show from the ball's mean too."""
-        count, region, seen = clearest(centre, (inside >= least) & ~taken)
-        alike = jnp.abs(inside - count) <= _ALIKE * count
-        mean = gaps.mean_of(cloud, region.members(cloud))
-        region, clarity = clearest(mean, alike & (inside >= least))[1:]
-        return alike, (region, jnp.where(seen > 0, clarity, 0))
-
     inside = gaps.counts_of(cloud.points[:, 0])
-    balls, clarity = manual.scan(around, inside < 0, length=2)[1]
-    regions = jax.tree.map(
-        lambda x, y: jnp.concatenate([x, y[None]]), balls, core(cloud, centre, enough)
-    )
-    return regions, jnp.append(clarity, jnp.full_like(least, 0.01))
+
+    def alike(count: Array) -> Array:
+        return jnp.abs(inside - count) <= _ALIKE * count
+
+    def propose(taken: Array, is_core: Array) -> tuple[Array, tuple[Ball, Array]]:
+        def merit(outward: Array, count: Array) -> Array:
+            """From one side any cluster seems to end, so a gap must show from its mean too."""
+            allowed = jnp.where(count > 0, alike(count), ~taken) & (inside >= least) & ~is_core
+            return jnp.where(allowed, gaps.clarity(outward), 0)
+
+        ball, count, clarity = gaps.settle(cloud, start, merit, enough, _MOVES)
+        return alike(count), (ball, jnp.where(is_core, 0.01, clarity))
+
+    return manual.scan(propose, inside < 0, _IS_CORE)[1]
 
 
-def _describe(region: Region, is_core: Array, cloud: Cloud) -> Sets:
-    members = region.members(cloud)
+def _describe(ball: Ball, is_core: Array, cloud: Cloud) -> Sets:
+    members = ball.members(cloud)
     shares, mean = normalized(members), gaps.mean_of(cloud, members)
     deviations = jnp.where(members > 0, centre_on(cloud, mean).norms, 0)
     spread = matmul(shares, deviations) + rounding(mean)
     kurtosis = matmul(shares, (deviations / spread) ** 2)
-    return Sets(region, is_core, members.sum(), mean, spread, kurtosis <= _LIGHT_TAILS)
+    return Sets(ball, is_core, members.sum(), mean, spread, kurtosis <= _LIGHT_TAILS)
 
 
 def _near_copies(sets: Sets, taken: Array) -> Array:
@@ -118,18 +115,17 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     least, about = jnp.round(support * cloud.present), ABOUT * alpha * cloud.present
     enough = jnp.clip(jnp.ceil(about), least, jnp.where(overstated, least, cloud.usable_rows))
 
-    regions, priority = jax.vmap(_propose, (None, 0, None, None))(
-        cloud, clumps.centres, least, enough
+    propose = functools.partial(_propose, cloud, least=least, enough=enough)
+    balls, priority = jax.vmap(propose)(clumps.centres)
+    whole = Ball(clumps.centres[0], jnp.asarray(WIDEST, least.dtype))
+    balls = jax.tree.map(
+        lambda x, y: jnp.concatenate([x[None], lax.collapse(y, 0, 2)]), whole, balls
     )
-    whole = ball(clumps.centres[0], jnp.asarray(WIDEST, least.dtype))
-    regions = jax.tree.map(
-        lambda one, many: jnp.concatenate([one[None], lax.collapse(many, 0, 2)]), whole, regions
-    )
-    is_core = jnp.array([False] + [False, False, True] * (size // 2))
-    sets = jax.vmap(_describe, (0, 0, None))(regions, is_core, cloud)
+    is_core = jnp.append(False, np.tile(_IS_CORE, size // 2))
+    sets = jax.vmap(_describe, (0, 0, None))(balls, is_core, cloud)
     priority = jnp.where(clumps.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
     priority = jnp.append(jnp.full_like(least, 2 * gaps.CLEAR), priority)
-    centred = squared_norm(sets.means - regions.centre) <= sets.spreads / 4
+    centred = squared_norm(sets.means - balls.centre) <= sets.spreads / 4
     real = (sets.counts >= 2) & centred.at[0].set(True)
     if sigma is not None:
         real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(sets.means)

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax_oblivious import _checks
 from jax_oblivious._kernels import hashing
 from jax_oblivious._kernels.cloud import as_cloud, find_unit
+from jax_oblivious._kernels.gaps import Ball
 from jax_oblivious._kernels.lanes import when
 from jax_oblivious._kernels.numerics import normalized, ratio, take
 from jax_oblivious._mean.candidates import default_list_size, shortlist
-from jax_oblivious._mean.regions import Region
 from jax_oblivious._rows import Batch, PyTree, as_rows
 from jax_oblivious._sharding import compiled
 
@@ -50,11 +50,11 @@ def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size
     found = shortlist(seed, cloud, alpha, sigma)
     sets, valid = found.entries(jnp.arange(size))
 
-    def average(region: Region) -> tuple[PyTree, Array]:
-        members = region.members(cloud)
+    def average(ball: Ball) -> tuple[PyTree, Array]:
+        members = ball.members(cloud)
         return rows.weighted_sum(normalized(members)), members.sum()
 
-    means, counts = map_valid(average, sets.regions, valid)
+    means, counts = map_valid(average, sets.balls, valid)
     return MeanList(means, valid, ratio(counts, cloud.present), found.status)
 
 

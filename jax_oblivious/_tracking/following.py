@@ -119,8 +119,8 @@ def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
         return select(stays | wins | polishes, (new, to_beat, share), state)
 
     def refitted(index: Array, state: tuple[Sighting, Array]) -> tuple[Sighting, Array]:
-        centre, count, isolated = nearest_cluster(cloud, starts[index], alpha, expected)
-        fresh, weights = fit(cloud, centre, count, isolated)
+        members, isolated = nearest_cluster(cloud, starts[index], alpha, expected)
+        fresh, weights = fit(cloud, members, isolated)
         change, limit = _changes(fresh.signature, window.signature)
         surprises = jnp.abs(change) / limit
         whole = weights.sum() > 0.95 * cloud.usable_rows

@@ -70,15 +70,15 @@ class JointTracker:
         If its rows end at a gap the offset is zero: the gradient is the window's mean, and the
         anchor's sampling error drops out.
         """
-        members = entry.regions.members(cloud)
-        count, home = members.sum(), gaps.mean_of(cloud, members)
-        fitted, inside = window.fit(cloud, home, count, isolated=~entry.is_core)
+        members = entry.balls.members(cloud)
+        fitted, inside = window.fit(cloud, members, isolated=~entry.is_core)
         if self.guards:
             fitted = select(slot == 0, majority.start(fitted, self.alpha), fitted)
         inside = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
         recipe, lean = offset_recipe(cloud, inside, members)
-        centre = jnp.where(inside.any(), gaps.mean_of(cloud, inside) - lean, home)
-        return fitted._replace(centre=centre, lean=lean), recipe, ratio(count, cloud.present)
+        centre = jnp.where(inside.any(), gaps.mean_of(cloud, inside) - lean, fitted.centre)
+        mass = ratio(members.sum(), cloud.present)
+        return fitted._replace(centre=centre, lean=lean), recipe, mass
 
     def _adopt(self, batch: Batch, frame: Frame, cloud: Cloud, candidate: PyTree) -> Track:
         """The track of a user's candidate. Every cluster moves alike, so the nearest will do."""

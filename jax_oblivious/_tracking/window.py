@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels import gaps, manual
+from jax_oblivious._kernels import gaps
 from jax_oblivious._kernels.choice import choose_window
 from jax_oblivious._kernels.cloud import WIDEST, Centred, Cloud, centre_on, fewest_clean
 from jax_oblivious._kernels.numerics import matmul, ratio, rounding, squared_norm, take
@@ -80,38 +80,35 @@ def signature(cloud: Cloud, seen: Centred, inside: Array, scale: Array) -> tuple
 
 def nearest_cluster(
     cloud: Cloud, start: Array, alpha: float, expected: Array
-) -> tuple[Array, Array, Array]:
-    """The centre and count of the cluster near `start`, and whether it ends at a gap.
+) -> tuple[Array, Array]:
+    """The members of the cluster near `start`, and whether it ends at a gap.
 
     Of several gaps it takes the one nearest the `expected` count, though past the first only a
-    compact set will do. Without any it takes the fewest rows
-    that the clean ones can be.
+    compact set will do. Without any it takes the fewest rows that the clean ones can be.
     """
     least = jnp.minimum(fewest_clean(alpha, cloud.present), cloud.usable_rows).clip(1)
 
-    def move(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        outward = gaps.outward_from(cloud, state[0])
+    def merit(outward: Array, _: Array) -> Array:
         (ends, tails), inside = gaps.cluster_ends(outward), gaps.counts_of(outward)
         ends &= inside >= least
         ends &= (tails <= gaps.COMPACT) | (inside == inside[ends.argmax()]) & (tails <= _MOST_REACH)
-        nearest = inside[jnp.where(ends, jnp.abs(inside - expected), jnp.inf).argmin()]
-        count = jnp.where(ends.any(), nearest, least)
-        return gaps.mean_of(cloud, gaps.within(cloud, state[0], outward, count)), count, ends.any()
+        return jnp.where(ends, 1 / (1 + jnp.abs(inside - expected)), 0)
 
-    return manual.fori_loop(0, 4, move, (start, least, jnp.zeros((), bool)))
+    ball, _, nearness = gaps.settle(cloud, start, merit, least, moves=4)
+    return ball.members(cloud), nearness > 0
 
 
-def fit(cloud: Cloud, centre: Array, count: Array, isolated: Array) -> tuple[Window, Array]:
-    """The window for the `count` rows around `centre`, and the weights of this batch's rows in it.
+def fit(cloud: Cloud, members: Array, isolated: Array) -> tuple[Window, Array]:
+    """The window for these rows, and the weights of this batch's rows in it.
 
     It holds them all, and reaches at most `_MOST_REACH`. If they are `isolated`, it also stops
     halfway across their gap.
     """
-    seen, outward = centre_on(cloud, centre), gaps.outward_from(cloud, centre)
-    inside = gaps.counts_of(outward)
-    spread = jnp.where(inside <= count, outward, 0).sum() / count.clip(1)
-    last = jnp.where(inside <= count, outward, 0).max()
-    beyond = jnp.where(isolated & (inside > count), outward, jnp.inf).min()
+    centre, count = gaps.mean_of(cloud, members), members.sum()
+    seen = centre_on(cloud, centre)
+    own = jnp.where(members > 0, seen.norms, 0) + rounding(centre)
+    spread, last = ratio(matmul(members, own), count).clip(rounding(centre)), own.max()
+    beyond = jnp.where(isolated & (members == 0), seen.norms, jnp.inf).min().clip(last)
     noiseless = (spread < 1e2 * rounding(centre)) & (beyond < jnp.inf)
     spread = jnp.where(noiseless, beyond / _MOST_REACH**2, spread)  # the gap sets the scale
     taper = jnp.where(isolated, _GAP_TAPER, _OVERLAP_TAPER).astype(spread.dtype)
