@@ -126,13 +126,21 @@ def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     np.testing.assert_allclose(jax.jit(form)([x], weights)[0], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", [passes.weighted_sum, passes.rare_sum])
-def test_small_leaves_beside_a_large_one_skip_broken_rows_too(form):
+def test_small_leaves_beside_a_large_one_skip_broken_rows_too():
     leaves = [np.arange(3 * size, dtype="f").reshape(3, size) for size in (2, 400, 3)]
     for leaf in leaves:
         leaf[1] = np.nan
-    for found, leaf in zip(jax.jit(form)(leaves, np.float32([1, 0, 2])), leaves, strict=True):
+    sums = jax.jit(passes.weighted_sum)(leaves, np.float32([1, 0, 2]))
+    for found, leaf in zip(sums, leaves, strict=True):
         np.testing.assert_array_equal(found, leaf[0] + 2 * leaf[2])
+
+
+@pytest.mark.parametrize("due", [[False, False], [True, False], [True, True]])
+def test_a_rare_sum_replaces_the_old_one_only_in_the_lanes_where_it_is_due(due):
+    rows, old = np.float32([[1, 2], [np.nan, 0], [3, 4]]), np.float32([-1, -2])
+    each = jax.vmap(lambda due: passes.rare_sum([rows], jnp.float32([1, 0, 2]), due, [old])[0])
+    expected = [[7, 10] if lane else old for lane in due]
+    np.testing.assert_array_equal(jax.jit(each)(np.array(due)), expected)
 
 
 @pytest.mark.parametrize("form", [folds.unrolled, folds.reduced])
