@@ -69,11 +69,15 @@ def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
 
 def quantile(x: Array, among: Array, level: float | Array) -> Array:
     """The quantile of `x` where `among` holds, along the last axis; zero if it holds nowhere."""
-    count = among.sum(dtype=x.dtype)
     ordered = sort(jnp.where(jnp.broadcast_to(among, x.shape), x, jnp.inf))
+    return quantile_of_sorted(ordered, among.sum(dtype=x.dtype), level)
+
+
+def quantile_of_sorted(ordered: Array, count: Array, level: float | Array) -> Array:
+    """The same of the first `count` entries."""
     rank = (level * (count - 1)).clip(0)
     low, high = (
-        lax.dynamic_index_in_dim(ordered, rounded.astype(jnp.int32), x.ndim - 1, keepdims=False)
+        lax.dynamic_index_in_dim(ordered, rounded.astype(jnp.int32), -1, keepdims=False)
         for rounded in (jnp.floor(rank + 1e-3), jnp.ceil(rank - 1e-3))
     )
     return jnp.where(count > 0, low + (rank - jnp.floor(rank + 1e-3)).clip(0) * (high - low), 0)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_oblivious._kernels.cloud import row_sizes
 from jax_oblivious._kernels.numerics import matmul, ratio, squared_norm
-from jax_oblivious._kernels.selection import quantile, sort
+from jax_oblivious._kernels.selection import quantile_of_sorted, sort
 from jax_oblivious._sources.records import Records, rate
 
 # Memories are in a source's own reports, and prices in cosine with the reference. All were chosen
@@ -44,9 +44,9 @@ def directions(sketch: Array, present: Array) -> Directions:
     top = row_sizes(sketch)
     usable = present & (top >= jnp.finfo(top.dtype).tiny) & (top < jnp.inf)
     scaled = jnp.where(usable[:, None], sketch / jnp.where(usable, top, 1)[:, None], 0)
-    lengths = jnp.where(usable, jnp.sqrt(squared_norm(scaled)), 1)
-    sizes = jnp.log(jnp.where(usable, top, 1) * lengths)
-    return Directions(scaled / lengths[:, None], sizes, usable, present & ~usable & (top < jnp.inf))
+    lengths = jnp.sqrt(squared_norm(scaled))
+    units, sizes = ratio(scaled, lengths[:, None]), jnp.log(jnp.where(usable, top * lengths, 1))
+    return Directions(units, sizes, usable, present & ~usable & (top < jnp.inf))
 
 
 class Reference(NamedTuple):
@@ -63,10 +63,20 @@ def row_as_reference(rows: Directions, unit: Array, size: Array, known: Array) -
     return Reference(cosines, ratio(cosines.sum(), rows.usable.sum(dtype=size.dtype)), size, known)
 
 
-def median_as_reference(rows: Directions, crowd: Array) -> Reference:
-    """The typical source. It has no direction, for honest sources may point anywhere."""
-    middle = quantile(jnp.stack([crowd, rows.sizes]), rows.usable, 0.5)
-    return Reference(jnp.zeros_like(crowd), middle[0], middle[1], rows.usable.any())
+def median_as_reference(rows: Directions, ordered: Array) -> Reference:
+    """The typical source. It has no direction, for honest sources may point anywhere.
+
+    `ordered` holds the usable rows' cosines with the crowd, and their sizes, each sorted.
+    """
+    middle = quantile_of_sorted(ordered, rows.usable.sum(dtype=ordered.dtype), 0.5)
+    return Reference(jnp.zeros_like(rows.sizes), middle[0], middle[1], rows.usable.any())
+
+
+def leader_as_reference(rows: Directions, crowd: Array, index: Array, known: Array) -> Reference:
+    """One of the rows, whose cosine with the `crowd` is at hand."""
+    count = rows.usable.sum(dtype=crowd.dtype).clip(1)
+    with_itself = crowd[index] + (1 - crowd[index]) / count
+    return Reference(matmul(rows.units, rows.units[index]), with_itself, rows.sizes[index], known)
 
 
 def core_size(alpha: float, present: Array, sources: int) -> Array:

@@ -43,12 +43,9 @@ def slots(alpha: float) -> int:
     return floor(4 / alpha)
 
 
-def _elect(crowd: Array, usable: Array, ids: Array, candidate: Array, alpha: float) -> Array:
-    """A slot's leader. Alike sources lie together by `crowd`, so even steps miss no large group."""
-    share = (candidate - 0.5) / (slots(alpha) - 1)
-    rank = (share * usable.sum(dtype=crowd.dtype)).astype(jnp.int32)
-    level = sort(jnp.where(usable, crowd, jnp.inf))[rank]
-    return jnp.where(usable & (crowd == level), ids, -1).max()
+def _level(ordered: Array, count: Array, candidate: Array, alpha: float) -> Array:
+    """The `crowd` of a slot's leader. Alike sources lie together, so even steps miss no group."""
+    return ordered[((candidate - 0.5) / (slots(alpha) - 1) * count).astype(jnp.int32)]
 
 
 def _reference(
@@ -56,17 +53,17 @@ def _reference(
 ) -> tuple[Reference, Array, Guidance]:
     """The reference in a round without a trusted gradient, and whether it is the median."""
     unguided = guidance.trusted_rounds == 0  # otherwise the records carry on from the last one
-    reference, by_median = cores.median_as_reference(rows, crowd), unguided
+    ordered = sort(jnp.where(rows.usable[None], jnp.stack([crowd, rows.sizes]), jnp.inf))
+    reference, by_median = cores.median_as_reference(rows, ordered), unguided
     if alpha <= 0.5:
-        elected = _elect(crowd, rows.usable, ids, guidance.candidate, alpha)
         by_median &= guidance.candidate == 0
-        leader = jnp.where(guidance.leader < 0, elected, guidance.leader)
-        own = (rows.usable & (ids == leader)).astype(crowd.dtype)
-        led = cores.row_as_reference(
-            rows, matmul(own, rows.units), matmul(own, rows.sizes), own.any()
-        )
+        level = _level(ordered[0], rows.usable.sum(dtype=crowd.dtype), guidance.candidate, alpha)
+        leads = jnp.where(guidance.leader < 0, crowd == level, ids == guidance.leader)
+        named = jnp.where(rows.usable & leads, ids, -1)
+        index = named.argmax()
+        led = cores.leader_as_reference(rows, crowd, index, named[index] >= 0)
         reference = select(by_median, reference, led)
-        guidance = guidance._replace(leader=leader)
+        guidance = guidance._replace(leader=jnp.maximum(guidance.leader, named[index]))
     return reference._replace(known=reference.known & unguided), by_median, guidance
 
 
