@@ -99,6 +99,12 @@ def test_no_minority_moves_slot_0_by_more_than_the_honest_spread(alpha, active):
             assert norm(run.feed(rows) - rows[bad:].mean(0)) <= spread, (seed, count)
 
 
+def test_honest_rows_that_lie_together_by_chance_still_hold_the_update_in_place():
+    honest = np.array([-1.1, -0.6, -0.6, -0.6, 0, 0, 0.2, 0.4])
+    rows = np.outer(np.append(honest, [1.9, 2, 2.1]), np.eye(DIM)[0])
+    assert abs(Run(0.7).feed(rows)[0] - honest.mean()) <= honest.std(ddof=1)
+
+
 @pytest.mark.parametrize("alpha", [0.3, 0.55, 0.7, 0.9])
 def test_with_nothing_corrupted_the_update_is_close_to_the_mean(alpha):
     for seed in range(60):

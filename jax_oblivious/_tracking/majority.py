@@ -51,12 +51,10 @@ def start(window: Window, alpha: float) -> Window:
 
 def _to_probes(cloud: Cloud, centre: Array) -> tuple[Array, Array]:
     """Each row's squared distance to some of the rows, and to the nearest of those but itself."""
-    seen = centre_on(cloud, centre)
-    points, norms = jnp.where(cloud.usable[:, None], seen.points, 0), seen.norms
+    points, norms = centre_on(cloud, centre)
     probes = np.linspace(0, len(norms) - 1, min(len(norms), _MOST_PROBES)).astype(np.int32)
-    distances = (norms[:, None] + norms[probes][None] - 2 * matmul(points, points[probes].T)).clip(
-        0
-    )
+    products = matmul(points, points[probes].T)
+    distances = (norms[:, None] + norms[probes][None] - 2 * products).clip(0)
     others = np.arange(len(norms))[:, None] != probes[None]
     return distances, jnp.where(others, distances, jnp.inf).min(axis=1)
 
@@ -89,14 +87,16 @@ def _on_a_ray(cloud: Cloud, centre: Array, reach: Array) -> Array:
     return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= 3)
 
 
-def _limit(cloud: Cloud, kept: Array, core: Array, shares: Array) -> Array:
-    """Weights for the rows `kept`, of which those in `core` are never clipped."""
+def _limit(cloud: Cloud, core: Array, shares: Array) -> Array:
+    """The `shares`, clipped beyond the `core` so far as they would move its mean.
+
+    The core keeps its knots, since honest rows can form one by chance.
+    """
     centre = gaps.mean_of(cloud, core)
     seen = centre_on(cloud, centre)
-    norms = jnp.where(kept, seen.norms, 0)
-    reach = jnp.where(core > 0, norms, 0).max() + rounding(centre)
+    norms = jnp.where(cloud.usable, seen.norms, 0)
+    reach = (core * norms).max() + rounding(centre)
     clipped = reach / jnp.maximum(norms, reach)
-    shares = normalized(jnp.where(kept, shares, 0))
     pulls = matmul(jnp.stack([shares * clipped, shares * (1 - clipped)]), seen.points)
     inner, outer = jnp.sqrt(squared_norm(pulls))
     room = _MOST_PULL * jnp.sqrt(matmul(normalized(core), norms)) - inner
@@ -147,7 +147,7 @@ def follow(
     kept &= widen | ~_on_a_ray(cloud, centre, reach(least))
     ones = kept.astype(rows.dtype)
     shares = ones if claims is None else honour(ones, claims, present, kept, alpha)
-    weights = _limit(cloud, kept, core * ones, shares)
+    weights = _limit(cloud, core, normalized(shares))
 
     step = rows / (seen_before + rows)
     news = cluster / rows - share
