@@ -14,7 +14,9 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
+from jax_oblivious._kernels.cloud import as_cloud
 from jax_oblivious._rows import as_rows
+from jax_oblivious._tracking.offsets import offset_recipe
 from tests.helpers import DIM, KEY, PARAMS, as_tree, contaminated, flat, norm
 
 TX = jo.aggregate(KEY, alpha=0.25)
@@ -133,6 +135,18 @@ def test_a_larger_anchor_cancels_contamination_that_overlaps_the_clean_rows():
         updates.append(update)
     rows = overlapping(0, 8192)
     assert norm(np.mean(updates, axis=0) - 1) < 0.15 < norm(rows[norm(rows, 1) < 3].mean(0))
+
+
+@pytest.mark.parametrize(("decoy", "core_error"), [(0, 0.0), (0, 1.0), (3, 0.0)])
+def test_an_offset_cancels_contamination_but_not_a_small_core_s_own_error(decoy, core_error):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(2000, 32)).astype("f") / 32**0.5
+    rows[600:1500, 0] += rng.uniform(0, 10, 900)
+    rows[1500:, 1] += decoy
+    rows[:50, 2] += core_error
+    core = np.float32(np.arange(2000) < 50)
+    recipe, _ = offset_recipe(as_cloud(rows, np.float32(1)), jnp.full(2000, 1 / 2000), core)
+    assert norm(rows.mean(0) - recipe.weights @ rows) < 0.2
 
 
 def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatch):

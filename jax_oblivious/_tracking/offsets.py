@@ -27,7 +27,6 @@ from jax_oblivious._kernels.selection import kth_smallest
 from jax_oblivious._rows import Batch, PyTree
 
 _DOMINANT = 0.5  # an axis with this much of the window's whole variance is contamination
-_CORE_ERROR = 0.4  # in spreads: how far off a core can be in the other directions
 
 
 class Recipe(NamedTuple):
@@ -36,19 +35,20 @@ class Recipe(NamedTuple):
     rows: Array  # how many the candidate has
 
 
-def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
-    """Row weights that give the part of `lean` along the main axis, and whether that is all of it.
-
-    The points are measured from their weighted mean, in spreads of the clean rows.
-    """
-    axis = matmul(weights * matmul(points, lean), points)
+def _main_axis(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
+    """A unit vector near `guess` along which the centred points vary, and whether it dominates."""
+    axis = matmul(weights * matmul(points, guess), points)
     axis = ratio(axis, jnp.sqrt(squared_norm(axis)))
+    return axis, matmul(weights, matmul(points, axis) ** 2 - _DOMINANT * squared_norm(points)) > 0
+
+
+def _tilt(points: Array, weights: Array, lean: Array) -> tuple[Array, Array]:
+    """Row weights that give the part of `lean` along the main axis, and if that is the only one."""
+    axis, dominant = _main_axis(points, weights, lean)
     along = matmul(points, axis)
-    variance = matmul(weights, along**2)
-    tilt = weights * along * ratio(matmul(lean, axis), variance)
-    rest = squared_norm(matmul(tilt, points) - lean)
-    dominant = variance > _DOMINANT * matmul(weights, squared_norm(points))
-    return tilt, dominant & (rest < _CORE_ERROR**2)
+    tilt = weights * along * ratio(matmul(lean, axis), matmul(weights, along**2))
+    second = _main_axis(points - jnp.outer(along, axis), weights, lean)[1]
+    return tilt, dominant & ~second
 
 
 def offset_recipe(cloud: Cloud, window: Array, members: Array) -> tuple[Recipe, Array]:
