@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.lanes import across_lanes, when
@@ -89,6 +90,12 @@ def _add_rows(total: Array | int, leaf: Array, rows: list[Array], shares: list[A
     return total + jnp.where(shares[0] != 0, functools.reduce(lax.add, terms), 0)
 
 
+def _wide_loop(trips: Array, body: Callable[..., list[Array]], totals: list[Array]) -> list[Array]:
+    """XLA would make the loop one kernel, which runs on one thread and repeats each leaf's code."""
+    with set_xla_metadata(xla_cpu_small_call=False):
+        return manual.fori_loop(0, across_lanes(trips), body, totals)
+
+
 def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
     if len(weights) <= _FEW_ROWS:
         rows, shares = map(list, _counted(weights, 0))
@@ -101,10 +108,9 @@ def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
         )
         return [_add_rows(*pair, rows, shares) for pair in zip(totals, leaves, strict=True)]
 
-    blocks = across_lanes(-(-jnp.count_nonzero(weights) // _ROW_GROUP))
     zeros = [jnp.zeros(leaf.shape[1:], weights.dtype) for leaf in leaves]
     with manual.varying_like(leaves, weights):
-        return manual.fori_loop(0, blocks, add, zeros)
+        return _wide_loop(-(-jnp.count_nonzero(weights) // _ROW_GROUP), add, zeros)
 
 
 def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]:
@@ -140,7 +146,7 @@ def rare_sum(leaves: list[Array], weights: Array, due: Array, old: list[Array]) 
                 for total, leaf in zip(totals, leaves, strict=True)
             ]
 
-        return manual.fori_loop(0, across_lanes(jnp.where(due, len(weights), 0)), add, old)
+        return _wide_loop(jnp.where(due, len(weights), 0), add, old)
 
     def fused(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
         return select(due, sum_reduced(leaves, weights), old)
