@@ -20,6 +20,7 @@ from jax_oblivious._kernels import hashing
 LIMIT = 512  # a leaf is folded down to this size
 _FOLD = 16  # entries added together by one fold
 _LANES = 16  # neighbours that a fold of the last axis keeps apart, so that it vectorises
+_FUSED = 8  # runs that are signed at once; with twice as many XLA would store the product
 
 
 class Fold(NamedTuple):
@@ -78,18 +79,17 @@ def reduced(leaf: Array, seed: Array, fold: Fold, dtype: Any) -> Array:
 
 
 def unrolled(leaf: Array, seed: Array, fold: Fold, dtype: Any) -> Array:
-    axis, signs = fold.axis + 1, hashing.rough_signs(seed, (1, *fold.shape), dtype)
-
-    def runs(x: Array) -> list[Array]:
-        if fold.blocks == 1:  # reshaping a slice would make XLA copy it
-            starts = range(0, fold.head, fold.lanes)
-            parts = (lax.slice_in_dim(x, i, i + fold.lanes, axis=axis) for i in starts)
-            return [lax.expand_dims(part, [axis]) for part in parts]
-        blocks = _blocks(x, fold)
-        return [lax.index_in_dim(blocks, i, axis + 1, keepdims=False) for i in range(fold.group)]
-
-    terms = (x.astype(dtype) * sign for x, sign in zip(runs(leaf), runs(signs), strict=True))
+    x, signs = leaf, hashing.rough_signs(seed, (1, *fold.shape), dtype)
+    axis, run, terms = fold.axis + 1, fold.lanes, []
+    if fold.blocks > 1:  # otherwise there may be a tail, and reshaping a slice would copy it
+        x, signs, axis, run = _blocks(x, fold), _blocks(signs, fold), axis + 1, 1
+    for first in range(0, fold.group * run, _FUSED * run):
+        length = min(_FUSED * run, fold.group * run - first)
+        part, own = (lax.slice_in_dim(y, first, first + length, axis=axis) for y in (x, signs))
+        signed = part.astype(dtype) * own
+        terms += [lax.slice_in_dim(signed, i, i + run, axis=axis) for i in range(0, length, run)]
     sums = functools.reduce(lax.add, terms)
+    sums = lax.squeeze(sums, [axis]) if fold.blocks > 1 else lax.expand_dims(sums, [axis])
     return sums.astype(leaf.dtype) if leaf.dtype == jnp.bfloat16 else sums
 
 

@@ -17,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.lanes import across_lanes, when
 from jax_oblivious._kernels.numerics import select
+from jax_oblivious._kernels.selection import indices_of
 
 _ROW_GROUP = 8  # rows added together at a time
 _FEW_ROWS = 16  # so few are added in one go
@@ -76,7 +77,7 @@ def sum_grouped(leaves: list[Array], weights: Array) -> list[Array]:
 
 def _counted(weights: Array, padding: int) -> tuple[Array, Array]:
     """The rows that count and their weights; then the first of them again, with weight zero."""
-    rows = jnp.nonzero(weights, size=len(weights) + padding, fill_value=len(weights))[0]
+    rows = indices_of(weights != 0, padding)
     shares = weights.at[rows].get(mode="fill", fill_value=0)
     return jnp.where(shares != 0, rows, rows[0]).astype(jnp.uint32), shares
 

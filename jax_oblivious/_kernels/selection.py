@@ -34,6 +34,12 @@ def sort(x: Array) -> Array:
     return from_ordinal(lax.sort(to_ordinal(x), is_stable=False))
 
 
+def indices_of(mask: Array, padding: int) -> Array:
+    """Where `mask` holds, and then its length; `jnp.nonzero` takes four times the kernels."""
+    indices = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask))
+    return jnp.pad(lax.sort(indices, is_stable=False), (0, padding), constant_values=len(mask))
+
+
 def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
     """The `k`-th smallest (from 1) of NaN-free floats along the last axis, by counting.
 

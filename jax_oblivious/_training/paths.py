@@ -11,6 +11,7 @@ from jax_oblivious._checks import check_count
 from jax_oblivious._kernels import manual
 from jax_oblivious._kernels.lanes import across_lanes
 from jax_oblivious._kernels.numerics import select, take
+from jax_oblivious._kernels.selection import indices_of
 from jax_oblivious._rows import PyTree
 from jax_oblivious._status import Status
 from jax_oblivious._tracking.interface import Anchor
@@ -53,7 +54,7 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
 
     if at_once >= size > 1:
         return run(paths, live)
-    order = jnp.nonzero(live, size=size + at_once, fill_value=size)[0]
+    order = indices_of(live, at_once)
 
     def fetch(paths: Any, slots: Array) -> Any:
         """Past the last live path the first one stands in, and its result is dropped."""
