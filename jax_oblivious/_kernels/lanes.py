@@ -28,11 +28,22 @@ def _reduce_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, 
     return across_lanes(value.max(axis=0, initial=value.dtype.type(0))), False
 
 
+@custom_vmap
+def _in_this_lane(condition: Array) -> Array:
+    """A `condition` that holds in some lane. Without lanes it is a constant, which XLA removes."""
+    return jnp.ones_like(condition)
+
+
+@_in_this_lane.def_vmap
+def _keep_lanes(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
+
+
 def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute() if condition else otherwise`, computed only if some lane needs it."""
     return lax.cond(
         across_lanes(condition),
-        lambda: vary(select(condition, compute(), otherwise)),
+        lambda: vary(select(_in_this_lane(condition), compute(), otherwise)),
         lambda: vary(otherwise),
     )
 
