@@ -58,9 +58,8 @@ def histogram_scattered(bins: Array, size: int) -> Array:
 
 def histogram_sorted(bins: Array, size: int) -> Array:
     """The same without a contended scatter."""
-    edges = jnp.searchsorted(
-        sort(bins), jnp.zeros_like(bins, shape=()) + np.arange(size + 1, dtype=bins.dtype)
-    )
+    zero = jnp.zeros_like(bins, shape=())  # inside `shard_map` it varies as `bins` does
+    edges = jnp.searchsorted(sort(bins), zero + np.arange(size + 1, dtype=bins.dtype))
     return jnp.diff(edges).astype(jnp.int32)
 
 
