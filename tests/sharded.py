@@ -89,7 +89,7 @@ def check_rows_split_by_the_compiler():
     assert_follows_the_clean_rows(update, state, 16, lambda rows: place(rows, mesh, "d"))
 
 
-def check_split_parameters(kind, names):
+def check_split_parameters(kind):
     """Compiled for real shapes, and never run."""
     mesh = mesh_of(kind)
     params, rows = (
@@ -98,7 +98,6 @@ def check_split_parameters(kind, names):
                 (*extra, *shape), "f", sharding=NamedSharding(mesh, P(*[None] * len(extra), *spec))
             )
             for name, (shape, spec) in SPLIT.items()
-            if name in names
         }
         for extra in ((), (8,))
     )
@@ -186,8 +185,8 @@ PROGRAMS = {
         check_minimize,
     ),
     "split parameters": (
-        functools.partial(check_split_parameters, AxisType.Auto, SPLIT),
-        functools.partial(check_split_parameters, AxisType.Explicit, ["dense", "convolution"]),
+        functools.partial(check_split_parameters, AxisType.Auto),
+        functools.partial(check_split_parameters, AxisType.Explicit),
         check_a_split_leaf_keeps_its_place_from_the_start,
     ),
     "local data": (
