@@ -170,6 +170,25 @@ def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
     assert max(errors[3:]) < 3
 
 
+def test_far_rows_stay_out_of_the_one_batch_in_a_long_run_that_is_very_unlucky():
+    run, rng = Run(0.9), np.random.default_rng(0)
+    for step, bad in enumerate([*rng.binomial(SEATS, 0.1, 60), 17]):
+        rows = rng.normal(size=(SEATS, DIM)) + scattered(step, SEATS, bad)
+        assert norm(run.feed(rows) - rows[bad:].mean(0)) < 0.01, step
+
+
+@pytest.mark.parametrize("alpha", [0.7, 0.9])
+def test_decoys_stay_out_as_the_honest_rows_grow_heavy_tails(alpha):
+    """As single examples' gradients do: the largest stay as they were, and most shrink."""
+    run, rng, errors = Run(alpha), np.random.default_rng(0), []
+    for step in range(100):
+        rows = rng.normal(size=(SEATS, DIM)) * rng.random((SEATS, 1)) ** min(step / 10, 4)
+        bad = rng.random(SEATS) > alpha
+        rows[bad, :2] += np.diag([30, 70])[rng.integers(2, size=bad.sum())]
+        errors.append(norm(run.feed(rows) - rows[~bad].mean(0)))
+    assert np.mean(errors) < 0.02
+
+
 @pytest.mark.parametrize("alpha", [0.3, 0.7])
 @pytest.mark.parametrize(
     "scale",

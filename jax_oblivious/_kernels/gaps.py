@@ -50,11 +50,12 @@ def counts_of(outward: Array) -> Array:
     return jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
 
 
-def clarity(outward: Array) -> Array:
+def clarity(outward: Array, known: Array | None = None) -> Array:
     """How clear the gap after each row is: zero if chance explains it, and at most about `CLEAR`.
 
     In log distance, a gap must be half as wide as the outer three quarters of the ball before it,
-    and wider still if few rows lie before it or after it.
+    and wider still if few rows lie before it or after it. Heavy tails make that a high bar, so
+    past a `known` edge, the squared distance of earlier batches' gap, a width of 1 is assumed.
     """
     inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
     usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
@@ -64,8 +65,11 @@ def clarity(outward: Array) -> Array:
 
     before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
     width = (logs - logs[(inside - 1) // 4]).clip(max=2 * CLEAR)
-    least = jnp.maximum(width * (0.5 + 6 / before), 0.1 + 2 / before)
+    part = 0.5 + 6 / before
+    least = jnp.maximum(width * part, 0.1 + 2 / before)
     least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
+    if known is not None:
+        least = jnp.where(logs + step > jnp.log(known) / 2, least.clip(max=part), least)
     # The single step places the gap among its strays; of equally clear gaps the nearer wins.
     score = (leap.clip(max=CLEAR) + step.clip(max=CLEAR) / 4) * (1 - 0.2 * before / len(logs))
     return jnp.where((leap > least) & (inside < usable), score, 0)

@@ -1,14 +1,15 @@
 """Following a clean majority, against a minority that may do anything.
 
-A majority needs no anchor, so each batch is judged afresh:
+A majority needs no anchor. In each batch:
 
 1. Cut the rows at the clearest gap that leaves a majority.
 2. Drop the few rows that act together: those that nearly coincide, or lie along one ray.
 3. Clip what lies beyond the nearest `alpha` share, so far as it would move their mean by more than
    a part of their own spread.
 
-The window only remembers the cluster's place, and the running mean and variance of its share. They
-tell whether a share below `alpha`, or even below a half, is chance.
+The window remembers the cluster's place, and the running mean and variance of its share. They tell
+whether a share below `alpha`, or even below a half, is chance. Its `first_radius` is the edge: the
+nearest gap of recent batches, where less evidence of one will do.
 """
 
 from typing import NamedTuple
@@ -30,6 +31,8 @@ _STRETCHED = 10.0  # reaches of the least majority; honest groups lie well withi
 _MOST_PROBES = 64  # rows that the others are compared with, to find them
 _MOST_PULL = 0.6  # in spreads; it leaves room for the error of the sketch
 _NEAR = 10.0  # reaches within which a share that is short of `alpha` takes in scattered rows
+_LUCK = 6.0  # deviations of the share; in a long run, some batches fall short by three
+_RECEDE = 1.1  # in squared distance: how far the edge can move out in one batch
 _MEMORY = 64  # batches
 
 
@@ -113,10 +116,11 @@ def follow(
 
     # Where the share is known to vary, the cluster is kept through a batch in which it is outvoted.
     former = centre_on(cloud, window.centre).norms <= window.radius
-    left = former.sum(dtype=rows.dtype)
-    outvoted = (left <= rows / 2) & (left > share * rows - 3 * jnp.sqrt(variance * rows))
+    left, deviation = former.sum(dtype=rows.dtype), jnp.sqrt(variance * rows)
+    outvoted = (left <= rows / 2) & (left > share * rows - 3 * deviation)
     outvoted &= share > jnp.maximum(alpha - 2 * error, 0.5)
-    least = jnp.maximum(fewest_clean(alpha, rows), rows // 2 + 1)
+    least = jnp.minimum(fewest_clean(alpha, rows), jnp.floor(share * rows - _LUCK * deviation))
+    least = jnp.maximum(least, rows // 2 + 1)
     least = jnp.minimum(jnp.where(outvoted, left, least), cloud.usable_rows)
     centre = quantile(cloud.points.T, jnp.where(outvoted, former, cloud.usable), 0.5)
     centre = gaps.mean_of(
@@ -124,7 +128,7 @@ def follow(
     )
 
     outward = gaps.outward_from(cloud, centre)
-    inside, clarity = gaps.counts_of(outward), gaps.clarity(outward)
+    inside, clarity = gaps.counts_of(outward), gaps.clarity(outward, window.first_radius)
 
     def cut(least: Array) -> Array:
         allowed = jnp.where(inside >= least, clarity, 0)
@@ -161,5 +165,7 @@ def follow(
     radius = jnp.minimum(
         4 * reach(cluster), jnp.sqrt(reach(cluster)) * jnp.sqrt(reach(cluster + 1))
     )
-    window = window._replace(centre=centre, radius=radius, signature=signature)
+    edge = jnp.where(cluster < cloud.usable_rows, radius, WIDEST)
+    edge = jnp.minimum(edge, _RECEDE * window.first_radius)
+    window = window._replace(centre=centre, first_radius=edge, radius=radius, signature=signature)
     return Majority(window, weights, ones.sum(), short)
