@@ -170,9 +170,10 @@ def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
     assert max(errors[3:]) < 3
 
 
-def test_far_rows_stay_out_of_the_one_batch_in_a_long_run_that_is_very_unlucky():
-    run, rng = Run(0.9), np.random.default_rng(0)
-    for step, bad in enumerate([*rng.binomial(SEATS, 0.1, 60), 17]):
+@pytest.mark.parametrize(("alpha", "worst"), [(0.9, 17), (0.7, 34)])
+def test_far_rows_stay_out_of_the_one_batch_in_a_long_run_that_is_very_unlucky(alpha, worst):
+    run, rng = Run(alpha), np.random.default_rng(0)
+    for step, bad in enumerate([*rng.binomial(SEATS, 1 - alpha, 60), worst]):
         rows = rng.normal(size=(SEATS, DIM)) + scattered(step, SEATS, bad)
         assert norm(run.feed(rows) - rows[bad:].mean(0)) < 0.01, step
 

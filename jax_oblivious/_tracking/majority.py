@@ -9,7 +9,7 @@ A majority needs no anchor. In each batch:
 
 The window remembers the cluster's place, and the running mean and variance of its share. They tell
 whether a share below `alpha`, or even below a half, is chance. Its `first_radius` is the edge: the
-nearest gap of recent batches, where less evidence of one will do.
+place of recent batches' gaps, beyond which less evidence of one will do.
 """
 
 from typing import NamedTuple
@@ -31,8 +31,8 @@ _STRETCHED = 10.0  # reaches of the least majority; honest groups lie well withi
 _MOST_PROBES = 64  # rows that the others are compared with, to find them
 _MOST_PULL = 0.6  # in spreads; it leaves room for the error of the sketch
 _NEAR = 10.0  # reaches within which a share that is short of `alpha` takes in scattered rows
-_LUCK = 6.0  # deviations of the share; in a long run, some batches fall short by three
-_RECEDE = 1.1  # in squared distance: how far the edge can move out in one batch
+_LUCK = 3, 6  # deviations of the share: a long run sees the first, but not the second
+_INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in five has a nearer gap
 _MEMORY = 64  # batches
 
 
@@ -114,13 +114,14 @@ def follow(
     needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), cloud.usable_rows)
     error = jnp.sqrt((variance + alpha * (1 - alpha) * rows / seen_before) / seen_before)
 
-    # Where the share is known to vary, the cluster is kept through a batch in which it is outvoted.
+    # Where the share is known to vary, the cluster is kept through a batch in which it is outvoted;
+    # by very bad luck, only if it still holds more than the minority should.
     former = centre_on(cloud, window.centre).norms <= window.radius
-    left, deviation = former.sum(dtype=rows.dtype), jnp.sqrt(variance * rows)
-    outvoted = (left <= rows / 2) & (left > share * rows - 3 * deviation)
-    outvoted &= share > jnp.maximum(alpha - 2 * error, 0.5)
-    least = jnp.minimum(fewest_clean(alpha, rows), jnp.floor(share * rows - _LUCK * deviation))
-    least = jnp.maximum(least, rows // 2 + 1)
+    left, lasting = former.sum(dtype=rows.dtype), share < alpha - 4 * error
+    unlucky, unluckiest = (share * rows - k * jnp.sqrt(variance * rows) for k in _LUCK)
+    outvoted = (left <= rows / 2) & (left > jnp.clip((1 - alpha) * rows, unluckiest, unlucky))
+    outvoted &= (share > 0.5) & ~lasting
+    least = jnp.maximum(jnp.minimum(fewest_clean(alpha, rows), unluckiest // 1), rows // 2 + 1)
     least = jnp.minimum(jnp.where(outvoted, left, least), cloud.usable_rows)
     centre = quantile(cloud.points.T, jnp.where(outvoted, former, cloud.usable), 0.5)
     centre = gaps.mean_of(
@@ -141,7 +142,7 @@ def follow(
     cluster, norms, width = cut(least), centre_on(cloud, centre).norms, reach(needed)
     distances, spacing = _to_probes(cloud, centre)
     grouped = ((spacing < _TIGHT**2 * width) & (norms <= 4 * width)).sum(dtype=rows.dtype)
-    short = (cluster < needed) & (share < alpha - 4 * error)
+    short = (cluster < needed) & lasting
     widen = short & ((grouped >= needed) | (width < _NEAR**2 * reach(cluster)))
     count = jnp.where(widen, cut(needed), cluster)
 
@@ -166,6 +167,6 @@ def follow(
         4 * reach(cluster), jnp.sqrt(reach(cluster)) * jnp.sqrt(reach(cluster + 1))
     )
     edge = jnp.where(cluster < cloud.usable_rows, radius, WIDEST)
-    edge = jnp.minimum(edge, _RECEDE * window.first_radius)
+    edge = edge.clip(window.first_radius / _INWARD, window.first_radius * _OUTWARD)
     window = window._replace(centre=centre, first_radius=edge, radius=radius, signature=signature)
     return Majority(window, weights, ones.sum(), short)
