@@ -48,20 +48,28 @@ def _rules(rows):
     }
 
 
-def _sizes(args):
+def _sizes(args, clean=ALPHA):
     sizes = [(32, 600)] if args.quick else [(256, 2**14), (64, 2**18), (16, 2**22)]
-    return [(f"{n} x {d:,}", jnp.asarray(sample(n, d) + 1)) for n, d in sizes]
+    return [(f"{n} x {d:,}", jnp.asarray(sample(n, d, clean) + 1)) for n, d in sizes]
 
 
-def against_a_mean(args):
-    for size, x in _sizes(args):
+def against_a_mean(args, clean=ALPHA):
+    for size, x in _sizes(args, clean):
         calls = {name: settled(make(len(x)), x) for name, make in OURS.items()}
         times = race(calls | {"w @ X": prepare(jnp.matmul, x[:, 0], x)}, rounds=40)
+        good = x[: round(clean * len(x))]
         for name, call in calls.items():
-            np.testing.assert_allclose(call()[0], x[: len(x) // 4].mean(0), atol=1e-3)
+            # New sources are on probation, so a few good rows may be left out.
+            assert np.mean((call()[0] - good.mean(0)) ** 2) < 1 / len(good), name
             scratch = call.program.memory_analysis().temp_size_in_bytes
-            yield f"{name}, {size}", "w @ X", "ms", 1e3 * times[name], 1e3 * times["w @ X"], 3
-            yield f"{name}, {size}, scratch", "the rows", "MB", scratch / 1e6, x.nbytes / 1e6, 0.1
+            work = f"{name}, {size}, {clean:.0%} clean"
+            yield work, "w @ X", "ms", 1e3 * times[name], 1e3 * times["w @ X"], 3
+            yield f"{work}, scratch", "the rows", "MB", scratch / 1e6, x.nbytes / 1e6, 0.1
+
+
+def with_no_faults(args):
+    """The slowest case on a CPU, where the sum skips the rows that are left out."""
+    return [] if args.quick else against_a_mean(args, clean=1.0)
 
 
 def against_peers(args):
@@ -118,4 +126,6 @@ def scaling(args):
 
 
 if __name__ == "__main__":
-    report(__doc__, "step-speed", against_a_mean, against_peers, compilation, scaling)
+    report(
+        __doc__, "step-speed", against_a_mean, with_no_faults, against_peers, compilation, scaling
+    )
