@@ -97,10 +97,11 @@ def settle(
     """
 
     def move(_: int, state: tuple[Array, Ball, Array, Array]) -> tuple[Array, Ball, Array, Array]:
-        centre, _, count, _ = state
+        centre, count = state[0], state[2]
         outward = outward_from(cloud, centre)
         merits = merit(outward, count)
-        last = jnp.where(merits.max() > 0, merits.argmax(), least.astype(jnp.int32).clip(1) - 1)
+        best = merits.argmax()
+        last = jnp.where(merits.max() > 0, best, least.astype(best.dtype).clip(1) - 1)
         edge = jnp.sqrt(jnp.append(outward, jnp.inf)[last + jnp.arange(2)].clip(max=WIDEST))
         ball = Ball(centre, 1.0001 * edge.prod())  # so that rounding splits no tie
         return mean_of(cloud, ball.members(cloud)), ball, counts_of(outward)[last], merits.max()
