@@ -59,8 +59,10 @@ def against_a_mean(args, clean=ALPHA):
         times = race(calls | {"w @ X": prepare(jnp.matmul, x[:, 0], x)}, rounds=40)
         good = x[: round(clean * len(x))]
         for name, call in calls.items():
-            # New sources are on probation, so a few good rows may be left out.
-            assert np.mean((call()[0] - good.mean(0)) ** 2) < 1 / len(good), name
+            if clean < 1:
+                np.testing.assert_allclose(call()[0], good.mean(0), atol=1e-3)
+            else:  # good sources outside the core are on probation, and some may be left out
+                assert np.mean((call()[0] - good.mean(0)) ** 2) < 1 / len(good), name
             scratch = call.program.memory_analysis().temp_size_in_bytes
             work = f"{name}, {size}, {clean:.0%} clean"
             yield work, "w @ X", "ms", 1e3 * times[name], 1e3 * times["w @ X"], 3
@@ -68,7 +70,7 @@ def against_a_mean(args, clean=ALPHA):
 
 
 def with_no_faults(args):
-    """The slowest case on a CPU, where the sum skips the rows that are left out."""
+    """The slowest case on a CPU, since the sum has no rows to skip."""
     return [] if args.quick else against_a_mean(args, clean=1.0)
 
 

@@ -36,7 +36,7 @@ class Window(NamedTuple):
 
     centre: Array  # where the rows were last seen
     lean: Array  # what the contamination inside adds to the window's mean
-    first_radius: Array  # the least radius, and the scale of the signature
+    first_radius: Array  # the least radius, and the signature's scale; if `guarded`, the edge
     radius: Array
     growth: Array  # `first_radius` over the cluster's spread; zero unless it ends at a gap
     taper: Array
