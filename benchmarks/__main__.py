@@ -1,38 +1,24 @@
-"""Run every benchmark. Each writes its full tables to benchmarks/results."""
+"""Run every benchmark, or those of some subjects. Each writes its tables to benchmarks/results."""
 
 import argparse
 import subprocess
 import sys
+from pathlib import Path
 
-from benchmarks.common import RESULTS
+from benchmarks.support.common import RESULTS
 
-NAMES = (
-    "sources",
-    "source_peers",
-    "source_limits",
-    "source_attacks",
-    "byzfl_protocol",
-    "training",
-    "shift",
-    "consistency",
-    "list_decoding",
-    "robust_mean",
-    "alpha_sweep",
-    "regression",
-    "attacks",
-    "large_model",
-    "soak",
-    "flower_strategies",
-    "language_model",
-    "step_speed",
-    "speed",
-    "batching",
-    "a100",
-)
+SUBJECTS = ("oblivious", "sources", "estimators", "speed")
+
+
+def modules(subject):
+    """Those in the subject's folder that are programs."""
+    paths = sorted((Path(__file__).parent / subject).glob("*.py"))
+    return [f"benchmarks.{subject}.{p.stem}" for p in paths if '"__main__"' in p.read_text()]
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--subjects", nargs="+", choices=SUBJECTS, default=SUBJECTS)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that they run")
     parser.add_argument("--tables-only", action="store_true", help="print the last results")
     args = parser.parse_args()
@@ -40,10 +26,9 @@ def main():
         for table in sorted(RESULTS.glob("*.md")):
             print(table.stem, table.read_text(), sep="\n\n")
         return
-    for name in NAMES:
-        subprocess.run(
-            [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * args.quick], check=True
-        )
+    for subject in args.subjects:
+        for name in modules(subject):  # each in its own process, since some set up devices
+            subprocess.run([sys.executable, "-m", name, *["--quick"] * args.quick], check=True)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
-"""Keep training when most gradients are corrupted by oblivious noise."""
+"""Keep training when most gradients are corrupted: by oblivious noise, or by Byzantine sources."""
 
 from jax_oblivious import _moved, baselines, paper, plots, problems
+from jax_oblivious._boundary.status import Status, StatusError, check
+from jax_oblivious._estimators import estimate_shift, pairwise_median
 from jax_oblivious._mean.filtering import RobustMean, robust_mean
 from jax_oblivious._mean.list_decoding import MeanList, list_decode_mean
-from jax_oblivious._shift.estimate import estimate_shift, pairwise_median
 from jax_oblivious._shift.result import ShiftEstimate
-from jax_oblivious._status import Status, StatusError, check
+from jax_oblivious._sources.records import Reason
 from jax_oblivious._tracking.interface import Anchor
 from jax_oblivious._training.aggregate import AggregateState, aggregate, make_anchor
 from jax_oblivious._training.aggregate_sources import SourcesState, aggregate_sources
@@ -13,7 +14,7 @@ from jax_oblivious._training.descent import Descent, StepInfo, descent
 from jax_oblivious._training.minimize import History, Solution, minimize
 from jax_oblivious._training.paths import DescentState, prune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _moved.keep_old_names()
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "DescentState",
     "History",
     "MeanList",
+    "Reason",
     "RobustMean",
     "ShiftEstimate",
     "Solution",

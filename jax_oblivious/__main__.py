@@ -13,9 +13,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jax_oblivious import _checks, plots
-from jax_oblivious._demo import digits, jobs, sources
-from jax_oblivious._extras import require
+from jax_oblivious import plots
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.extras import require
+from jax_oblivious._demo import jobs
+from jax_oblivious.problems import digits, federation
 
 _FAULT, _HONEST_SHARE = "flipped-labels", 0.3
 
@@ -33,15 +35,15 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--estimator",
         choices=["joint", "coordinatewise", "paper", "robust_mean"],
-        help="how to follow the gradient; 'paper' wants batches of thousands, and 'robust_mean' "
-        "an alpha above 0.5 (default: joint)",
+        help="how to follow the gradient; 'coordinatewise' is another name for 'paper', and "
+        "'robust_mean' needs an alpha above 0.5 (default: both 'paper' and 'joint')",
     )
     add("--batch-size", type=int, help=f"gradients per step (default: {digits.BATCH})")
     parser.add_argument_group("faulty sources, on MNIST").add_argument(
         "--fault",
-        choices=sources.FAULTS,
+        choices=federation.FAULTS,
         metavar="FAULT",
-        help=f"what is wrong with them: {', '.join(sources.FAULTS)} (default: {_FAULT})",
+        help=f"what is wrong with them: {', '.join(federation.FAULTS)} (default: {_FAULT})",
     )
     add = parser.add_argument
     add(
@@ -75,10 +77,12 @@ def _plot(reports: list[jobs.Report], output: Path) -> None:
     figure = require("matplotlib.figure", "demo").Figure((7.5, 3.2 * panels), layout="constrained")
     axes = figure.subplots(panels, squeeze=False)[:, 0]
     styles: dict[str, dict] = {
-        jobs.OURS: {"linewidth": 2.5},
+        jobs.OURS: {"linewidth": 2.5, "color": "tab:blue"},
+        jobs.PAPER: {"linewidth": 2.5, "color": "tab:cyan"},
         "clairvoyant": {"color": "black", "linestyle": "--"},
     }
     for ax, report in zip(axes, reports, strict=False):
+        ax.set_prop_cycle(color=["tab:orange", "tab:green", "tab:red", "tab:purple", "tab:brown"])
         for name, curve in report.curves.items():
             style = {"linewidth": 1, **styles.get(name, {})}
             ax.plot(np.arange(1, len(curve) + 1), curve, label=name, **style)
@@ -91,15 +95,15 @@ def _plot(reports: list[jobs.Report], output: Path) -> None:
 
 def _run(args: argparse.Namespace) -> list[jobs.Report]:
     key, reports = jax.random.key(args.seed), []
-    steps = _checks.check_count("steps", args.steps)
+    steps = checks.check_count("steps", args.steps)
     asked = any(flag is not None for flag in (args.corruption, args.estimator, args.batch_size))
-    share = _HONEST_SHARE if args.alpha is None else _checks.check_alpha(args.alpha)
-    if args.fault and round(share * sources.SOURCES) < 1:
-        raise ValueError(f"alpha={share} leaves none of the {sources.SOURCES} sources honest.")
+    share = _HONEST_SHARE if args.alpha is None else checks.check_alpha(args.alpha)
+    if args.fault and round(share * federation.SOURCES) < 1:
+        raise ValueError(f"alpha={share} leaves none of the {federation.SOURCES} sources honest.")
     if asked or not args.fault:
         task = digits.make_task(args.corruption or "cauchy", args.alpha)
         size = digits.BATCH if args.batch_size is None else args.batch_size
-        reports.append(_show(jobs.oblivious(key, task, steps, size, args.estimator or "joint")))
+        reports.append(_show(jobs.oblivious(key, task, steps, size, args.estimator)))
     if not (args.fault or asked or args.alpha is not None):
         if importlib.util.find_spec("mlxtend"):
             args.fault = _FAULT

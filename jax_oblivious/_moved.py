@@ -1,24 +1,41 @@
-"""Pickles name each class by its module, so the modules of release 0.1.0 must still import."""
+"""A pickle names each class by its module, so the modules of earlier releases must still import."""
 
+import importlib
 import sys
 from types import ModuleType
+from typing import Any
 
-from jax_oblivious._tracking import interface, joint_tracker, other_trackers, window
-from jax_oblivious._training import aggregate, descent, minimize, paths
-
-_OLD_PACKAGE = "jax_oblivious._optimize"
+_PACKAGE = "jax_oblivious"
 _NEW_HOMES = {
-    "aggregate": aggregate,
-    "descent": descent,
-    "joint_tracker": joint_tracker,
-    "minimize": minimize,
-    "other_trackers": other_trackers,
-    "paths": paths,
-    "tracking": interface,
-    "window": window,
+    "_optimize": "_training",
+    "_optimize.aggregate": "_training.aggregate",
+    "_optimize.descent": "_training.descent",
+    "_optimize.joint_tracker": "_tracking.joint_tracker",
+    "_optimize.minimize": "_training.minimize",
+    "_optimize.other_trackers": "_tracking.format_1",
+    "_optimize.paths": "_training.paths",
+    "_optimize.tracking": "_tracking.interface",
+    "_optimize.window": "_tracking.window",
+    "_status": "_boundary.status",
+    "_tracking.other_trackers": "_tracking.format_1",
+    "_training.roster": "flower._roster",
+    "paper._oracle": "paper._inexact_oracle",
 }
 
 
+def _forwarding(old: str, new: str) -> ModuleType:
+    """A module that imports its new home on first use, since that may need an extra."""
+
+    def find(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(new), name)
+
+    module = ModuleType(old)
+    module.__dict__["__getattr__"] = find
+    return module
+
+
 def keep_old_names() -> None:
-    sys.modules[_OLD_PACKAGE] = ModuleType(_OLD_PACKAGE)
-    sys.modules.update({f"{_OLD_PACKAGE}.{name}": home for name, home in _NEW_HOMES.items()})
+    for old, new in _NEW_HOMES.items():
+        sys.modules[f"{_PACKAGE}.{old}"] = _forwarding(f"{_PACKAGE}.{old}", f"{_PACKAGE}.{new}")

@@ -1,4 +1,4 @@
-"""Pictures of a run, of a cloud of gradients and of sources. Drawing needs the `plots` extra."""
+"""Pictures of a run, of a sample of gradients and of sources. Drawing needs the `plots` extra."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jax_oblivious import _checks
-from jax_oblivious._extras import require
-from jax_oblivious._rows import PyTree, as_rows
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.extras import require
+from jax_oblivious._boundary.rows import PyTree, as_rows
 from jax_oblivious._training.aggregate import make_anchor
 from jax_oblivious._training.minimize import Solution
 
@@ -62,7 +62,8 @@ def source_weights(weights: Any, *, ax: Any = None) -> Any:
     )
     ax.set(xlabel="step", ylabel="source")
     ax.locator_params(integer=True)
-    ax.figure.colorbar(image, ax=ax, label="share of the update")
+    # Inset, so that it stays beside this panel when the others have wide legends.
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="share of the update")
     return ax
 
 
@@ -70,7 +71,7 @@ def cloud(
     key: Array,
     gradients: PyTree,
     alpha: float,
-    sigma: _checks.Scalar | None = None,
+    sigma: checks.Scalar | None = None,
     *,
     candidate: int = 0,
     ax: Any = None,

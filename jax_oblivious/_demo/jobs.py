@@ -13,11 +13,11 @@ import optax
 from jax import Array
 
 from jax_oblivious import baselines
-from jax_oblivious._demo import digits, source_training, sources, training
-from jax_oblivious._demo.defences import DEFENCES
 from jax_oblivious._training.aggregate_sources import aggregate_sources
+from jax_oblivious.problems import digits, federated_runs, federation, oracle_runs
+from jax_oblivious.problems.defences import DEFENCES
 
-OURS = "jax-oblivious"
+OURS, PAPER = "jax-oblivious", "the paper's steps"
 
 
 @dataclasses.dataclass
@@ -36,17 +36,27 @@ class Report:
         return result
 
 
-def oblivious(key: Array, task: digits.Task, steps: int, batch_size: int, estimator: str) -> Report:
-    """`minimize` on digits, beside the defences that see the rows alone."""
+def oblivious(
+    key: Array, task: digits.Task, steps: int, batch_size: int, estimator: str | None
+) -> Report:
+    """`minimize` on digits, by default with both estimators, beside the usual defences."""
     corrupted = f", {task.name}: {1 - task.alpha:.0%} of gradients corrupted"
     report = Report("digits" + (", no corruption" if task.name == "clean" else corrupted))
     print(f"{report.title}. Compiling...", flush=True)
-    ours = training.ours(task, steps, batch_size, estimator=estimator, progress=True).lower(key)
-    with ThreadPoolExecutor(1) as background:  # the rest compile on another core meanwhile
-        compiling = background.submit(ours.compile)
-        clairvoyant = training.clairvoyant(task, steps, batch_size, True).lower(key).compile()
-        defended = training.defended(task, steps, batch_size, True).lower(key, 0).compile()
-    report.timed(OURS, compiling.result(), key)
+    estimators = {PAPER: "paper", OURS: "joint"} if estimator is None else {OURS: estimator}
+    with ThreadPoolExecutor(1) as background:  # one core compiles while the other traces
+        compiling = {
+            name: background.submit(
+                oracle_runs.ours(task, steps, batch_size, estimator=each, progress=True)
+                .lower(key)
+                .compile
+            )
+            for name, each in estimators.items()
+        }
+        clairvoyant = oracle_runs.clairvoyant(task, steps, batch_size, True).lower(key).compile()
+        defended = oracle_runs.defended(task, steps, batch_size, True).lower(key, 0).compile()
+    for name, run in compiling.items():
+        report.timed(name, run.result(), key)
     report.timed("clairvoyant", clairvoyant, key)
     for index, name in enumerate(DEFENCES):
         report.timed(name, defended, key, index)
@@ -60,13 +70,13 @@ def _numbers(among: np.ndarray) -> str:
 
 def faulty(key: Array, fault: str, alpha: float, steps: int) -> Report:
     """`aggregate_sources` on MNIST, beside the defences that can use the same trusted images."""
-    world, (own, key) = sources.make_world(alpha=alpha), jax.random.split(key)
+    world, (own, key) = federation.make_world(alpha=alpha), jax.random.split(key)
     count, bad = len(world.honest), ~world.honest & (fault != "none")
     report = Report(f"MNIST, {fault}: {bad.sum()} of {count} sources faulty")
     print(f"{report.title}. Compiling...", flush=True)
-    methods = {  # the peers' settings are those that `benchmarks.source_peers` finds
+    methods = {  # the peers' settings are those that `benchmarks.sources.peers` finds
         OURS: aggregate_sources(own, alpha, count),
-        "clairvoyant": source_training.clairvoyant(world),
+        "clairvoyant": federated_runs.clairvoyant(world),
         "mean": baselines.mean(),
         "FLTrust": baselines.fltrust(),
         "Zeno": baselines.zeno(world.trusted_loss, alpha, step=0.01, penalty=0.003),
@@ -76,12 +86,12 @@ def faulty(key: Array, fault: str, alpha: float, steps: int) -> Report:
 
     def compile_(aggregator: optax.GradientTransformation) -> jax.stages.Compiled:
         options: dict[str, Any] = {"trusted": True, "steps": steps, "curve": True}
-        run = functools.partial(source_training.train, key, world, aggregator, **options)
+        run = functools.partial(federated_runs.train, key, world, aggregator, **options)
         return jax.jit(run).lower(0).compile()
 
     with ThreadPoolExecutor(2) as pool:
         runs = dict(zip(methods, pool.map(compile_, methods.values()), strict=True))
-    index = sources.FAULTS.index(fault)
+    index = federation.FAULTS.index(fault)
     outcomes = {name: report.timed(name, run, index) for name, run in runs.items()}
     report.source_weights = outcomes[OURS].source_weights
     late = outcomes[OURS].source_weights[-max(steps // 10, 1) :].mean(axis=0)

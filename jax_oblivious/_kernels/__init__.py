@@ -1,1 +1,1 @@
-"""Array kernels. They see plain arrays, trust their arguments and know nothing of pytrees."""
+"""The paper's kernels on plain arrays: the pairwise median, P-hat and rotations."""

@@ -3,15 +3,18 @@
 An entry that is not finite lies outside every window.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._kernels.numerics import matmul, ratio
-from jax_oblivious._kernels.selection import sort
+from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.selection import sort
 
 BAND = 5  # P-hat(i) looks this many bins to either side of i
 
@@ -22,22 +25,33 @@ class Moments(NamedTuple):
     variance: Array  # of one entry
 
 
-def row_sum(x: Array) -> Array:
-    """`x.sum(-1)` as a product, which is several times faster on the CPU."""
-    return matmul(x, jnp.ones(x.shape[-1], x.dtype))
+def count_each(conditions: Sequence[Array]) -> Array:
+    """How many entries satisfy each condition: `(..., rows)` each, to `(conditions, ...)`.
+
+    A count needs few bits, so several share one integer, and one pass over the rows.
+    """
+    chex.assert_equal_shape(conditions)
+    bits = conditions[0].shape[-1].bit_length()
+    counts = []
+    for first in range(0, len(conditions), 32 // bits):
+        group = conditions[first : first + 32 // bits]
+        fields = (x.astype(jnp.uint32) << (bits * i) for i, x in enumerate(group))
+        word = functools.reduce(jnp.add, fields).sum(-1, dtype=jnp.uint32)
+        counts += [word >> (bits * i) & (2**bits - 1) for i in range(len(group))]
+    return jnp.stack(counts)
 
 
-def count_within(x: Array, centre: Array, radius: Array) -> Array:
-    return row_sum((jnp.abs(x - centre[..., None]) <= radius[..., None]).astype(x.dtype))
-
-
-def window_moments(x: Array, centre: Array, radius: Array) -> Moments:
-    """The conditional moments of the entries within `radius` of `centre`."""
+def conditional_mean(x: Array, centre: Array, radius: Array) -> Moments:
+    """The moments of the entries within `radius` of `centre`."""
+    chex.assert_shape([centre, radius], x.shape[:-1])
     offsets = x - centre[..., None]
-    inside = jnp.where(jnp.abs(offsets) <= radius[..., None], offsets, 0)
-    count = count_within(x, centre, radius)
-    mean = ratio(row_sum(inside), count)
-    return Moments(count, mean, ratio(row_sum(inside**2) - count * mean**2, count - 1).clip(0))
+    inside = jnp.abs(offsets) <= radius[..., None]
+    offsets = jnp.where(inside, offsets, 0)
+    ones = jnp.ones(x.shape[-1], x.dtype)  # on the CPU a product is faster than a sum
+    count = matmul(inside.astype(x.dtype), ones)
+    mean = ratio(matmul(offsets, ones), count)
+    variance = ratio(matmul(offsets**2, ones) - count * mean**2, count - 1)
+    return Moments(count, mean, variance.clip(0))
 
 
 def densest_interval(x: Array, count: int) -> tuple[Array, Array]:
@@ -65,6 +79,7 @@ def histogram_sorted(bins: Array, size: int) -> Array:
 
 def interval_masses(x: Array, width: Array, size: int) -> Array:
     """The fraction of entries with `|x|` in `[b, b + 1) * width`, for each `b < size`."""
+    chex.assert_shape(width, x.shape[:-1])
     bins = jnp.floor(jnp.abs(x) / width[..., None])
     bins = jnp.where(bins < size, bins, size).reshape(-1, x.shape[-1])
     counts = lax.platform_dependent(
@@ -75,12 +90,13 @@ def interval_masses(x: Array, width: Array, size: int) -> Array:
     return counts.reshape(*x.shape[:-1], size).astype(x.dtype) / x.shape[-1]
 
 
-def crossing_bound(masses: Array) -> Array:
+def p_hat(masses: Array) -> Array:
     """The paper's P-hat(i), for every `i` whose band lies within the histogram.
 
     It is the mass in bins `[i - 5, i + 5)` plus, for each `1 <= j < i`, the mass in bins
     `[j - 4, j + 5)` over `(i - j)^2`. That sum is a convolution, done by FFT.
     """
+    chex.assert_axis_dimension_gt(masses, -1, BAND)
     size = masses.shape[-1] - BAND + 1
     padding = [(0, 0)] * (masses.ndim - 1) + [(BAND + 1, 0)]
     below = jnp.cumsum(jnp.pad(masses, padding), axis=-1)  # entry i: the bins before i - 5
@@ -94,11 +110,28 @@ def crossing_bound(masses: Array) -> Array:
     return near + jnp.fft.irfft(spectrum, length)[..., :size].clip(0)
 
 
+@functools.cache
+def p_hat_of_shells(edges: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """P-hat at each edge but the last, and its sum up to there, as matrices.
+
+    They multiply the masses between successive `edges`, from zero. P-hat is linear, so this is
+    exact if each mass lies evenly on its bins.
+    """
+    bins, widths = np.arange(edges[-1]), np.diff(edges, prepend=0)
+    spread = np.repeat(np.diag(1 / widths), widths, axis=0)
+    gaps = bins[None] - bins[:, None]
+    near, sources = ((gaps >= low) & (gaps < BAND) for low in (-BAND, 1 - BAND))
+    decay = np.where((gaps < 0) & (bins > 0), 1 / np.maximum(gaps**2, 1), 0)
+    bound = near @ spread + decay @ (sources @ spread)
+    return bound[list(edges[:-1])], bound.cumsum(axis=0)[list(edges[:-1])]
+
+
 def choose_k(bound: Array, ks: tuple[int, ...], eta: float) -> tuple[Array, Array]:
     """The first of `ks` with `k * P(k) < eta * sum(P(j), j <= k)`, or else the nearest miss.
 
     Also returns that `k`'s ratio of the two sides without `eta`.
     """
+    chex.assert_axis_dimension_gt(bound, -1, max(ks))
     at = np.asarray(ks, np.int32)
     total = jnp.cumsum(bound, axis=-1)[..., at]
     edge = bound[..., at] * jnp.broadcast_to(at.astype(bound.dtype), total.shape)

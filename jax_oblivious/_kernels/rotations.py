@@ -1,13 +1,17 @@
 """Random orthogonal maps, which spread a vector's variance evenly over the coordinates."""
 
+import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.fft import dct, idct
 
-from jax_oblivious._kernels.numerics import matmul, working_dtype
+from jax_oblivious._jax import hashing
+from jax_oblivious._jax.numerics import matmul, working_dtype
 
 _HAAR_LIMIT = 64  # above this the fast map spreads as evenly and costs less
 
@@ -53,3 +57,52 @@ def fast(key: Array, dim: int, dtype: Any) -> Rotation:
 
 def random_rotation(key: Array, dim: int, dtype: Any) -> Rotation:
     return (haar if dim <= _HAAR_LIMIT else fast)(key, dim, dtype)
+
+
+def _factors(dim: int) -> tuple[int, ...]:
+    """Three lengths, as equal as they can be, whose product is at least `dim`."""
+    if dim <= _HAAR_LIMIT:
+        return (dim,)
+    first = round(dim ** (1 / 3))
+    second = math.ceil(math.sqrt(dim / first))
+    return first, second, math.ceil(dim / (first * second))
+
+
+def padded_size(dim: int) -> int:
+    """How many coordinates `to_coordinates` makes of `dim`."""
+    return math.prod(_factors(dim))
+
+
+def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
+    """Transform each of the trailing axes, which all move to the front.
+
+    The transform is the DCT-IV. It is its own inverse and has no zero entry, so a broken entry of
+    a row spoils every coordinate of that row.
+    """
+    for length in reversed(lengths):
+        points = np.arange(length) + 0.5
+        matrix = math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
+        x = matmul(jnp.asarray(matrix, x.dtype), x.reshape(-1, length).T)
+    return x.reshape(math.prod(lengths), -1)
+
+
+def _signs(seed: Array, dim: int, dtype: Any) -> Array:
+    return jnp.sign(hashing.rough_signs(seed, (dim,), dtype))
+
+
+def to_coordinates(seed: Array, rows: Array) -> Array:
+    """Rotate `(rows, dim)` to `(padded_size(dim), rows)`, by signs and a Kronecker product.
+
+    Three small matrix products are faster than an FFT of an awkward length. Stored states depend
+    on this map.
+    """
+    chex.assert_rank(rows, 2)
+    dim = rows.shape[1]
+    signed = rows * _signs(seed, dim, rows.dtype)[None]
+    return _cosine_transforms(jnp.pad(signed, ((0, 0), (0, padded_size(dim) - dim))), _factors(dim))
+
+
+def from_coordinates(seed: Array, vector: Array, dim: int) -> Array:
+    """Undo `to_coordinates` for one vector."""
+    chex.assert_shape(vector, (padded_size(dim),))
+    return _cosine_transforms(vector, _factors(dim))[:dim, 0] * _signs(seed, dim, vector.dtype)

@@ -1,6 +1,6 @@
 """The list decoder's search in the sketch: which sets of rows could be the clean ones?
 
-1. Propose the whole sample; and around each clump, the two balls that end at the clearest gaps,
+1. Propose the whole sample; and around each cluster, the two balls that end at the clearest gaps,
    and a core of just enough rows for when there is no gap.
 2. Drop the near-copies, since each entry costs a whole model.
 3. Put first the sets that are tightest for their mass.
@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._checks import FEW_ROWS, floor
-from jax_oblivious._kernels import gaps, manual
-from jax_oblivious._kernels.cloud import ABOUT, WIDEST, Cloud, centre_on, thin
-from jax_oblivious._kernels.clumps import survey
-from jax_oblivious._kernels.gaps import Ball
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm, take
-from jax_oblivious._status import Status, worst_of
+from jax_oblivious._boundary.checks import FEW_ROWS, floor
+from jax_oblivious._boundary.status import Status, worst_of
+from jax_oblivious._cluster import gaps
+from jax_oblivious._cluster.gaps import Ball
+from jax_oblivious._cluster.sample import ABOUT, WIDEST, Sample, centre_on, thin
+from jax_oblivious._cluster.survey import survey
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding, squared_norm, take
 
-_IS_CORE = np.array([False, False, True])  # the proposals around one clump
+_IS_CORE = np.array([False, False, True])  # the proposals around one cluster
 _MOVES = 3
 _ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
 _MIDDLE = 0.65  # in a cluster's spreads: how far from its mean a core of it comes to rest
@@ -59,9 +60,9 @@ def default_list_size(alpha: float) -> int:
     return floor(4 / alpha)
 
 
-def _propose(cloud: Cloud, start: Array, least: Array, enough: Array) -> tuple[Ball, Array]:
+def _propose(sample: Sample, start: Array, least: Array, enough: Array) -> tuple[Ball, Array]:
     """Two balls and a core, and their priorities: zero for a ball that ends at no gap."""
-    inside = gaps.counts_of(cloud.points[:, 0])
+    inside = gaps.counts_of(sample.points[:, 0])
 
     def alike(count: Array) -> Array:
         return jnp.abs(inside - count) <= _ALIKE * count
@@ -72,16 +73,16 @@ def _propose(cloud: Cloud, start: Array, least: Array, enough: Array) -> tuple[B
             allowed = jnp.where(count > 0, alike(count), ~taken) & (inside >= least) & ~is_core
             return jnp.where(allowed, gaps.clarity(outward), 0)
 
-        ball, count, clarity = gaps.settle(cloud, start, merit, enough, _MOVES)
+        ball, count, clarity = gaps.settle(sample, start, merit, enough, _MOVES)
         return alike(count), (ball, jnp.where(is_core, 0.01, clarity))
 
-    return manual.scan(propose, inside < 0, _IS_CORE)[1]
+    return loops.scan(propose, inside < 0, _IS_CORE)[1]
 
 
-def _describe(ball: Ball, is_core: Array, cloud: Cloud) -> Sets:
-    members = ball.members(cloud)
-    shares, mean = normalized(members), gaps.mean_of(cloud, members)
-    deviations = jnp.where(members > 0, centre_on(cloud, mean).norms, 0)
+def _describe(ball: Ball, is_core: Array, sample: Sample) -> Sets:
+    members = ball.members(sample)
+    shares, mean = normalized(members), gaps.mean_of(sample, members)
+    deviations = jnp.where(members > 0, centre_on(sample, mean).norms, 0)
     spread = matmul(shares, deviations) + rounding(mean)
     kurtosis = matmul(shares, (deviations / spread) ** 2)
     return Sets(ball, is_core, members.sum(), mean, spread, kurtosis <= _LIGHT_TAILS)
@@ -104,26 +105,26 @@ def _distinct(sets: Sets, priority: Array, size: int) -> tuple[Array, Array]:
         left = jnp.where(_near_copies(sets, best), 0, priority).at[best].set(0)
         return left, (best, priority[best] > 0)
 
-    return manual.scan(pick, priority, length=size)[1]
+    return loops.scan(pick, priority, length=size)[1]
 
 
-def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> Shortlist:
+def shortlist(seed: Array, sample: Sample, alpha: float, sigma: Array | None) -> Shortlist:
     """The `default_list_size(alpha)` most promising sets of rows."""
     size = default_list_size(alpha)
-    cloud = thin(seed, cloud, alpha, at_least=4096)
-    clumps, support, overstated = survey(seed, cloud, alpha, sigma, size // 2)
-    least, about = jnp.round(support * cloud.present), ABOUT * alpha * cloud.present
-    enough = jnp.clip(jnp.ceil(about), least, jnp.where(overstated, least, cloud.usable_rows))
+    sample = thin(seed, sample, alpha, at_least=4096)
+    clusters, support, overstated = survey(seed, sample, alpha, sigma, size // 2)
+    least, about = jnp.round(support * sample.present), ABOUT * alpha * sample.present
+    enough = jnp.clip(jnp.ceil(about), least, jnp.where(overstated, least, sample.usable_rows))
 
-    propose = functools.partial(_propose, cloud, least=least, enough=enough)
-    balls, priority = jax.vmap(propose)(clumps.centres)
-    whole = Ball(clumps.centres[0], jnp.asarray(WIDEST, least.dtype))
+    propose = functools.partial(_propose, sample, least=least, enough=enough)
+    balls, priority = jax.vmap(propose)(clusters.centres)
+    whole = Ball(clusters.centres[0], jnp.asarray(WIDEST, least.dtype))
     balls = jax.tree.map(
         lambda x, y: jnp.concatenate([x[None], lax.collapse(y, 0, 2)]), whole, balls
     )
     is_core = jnp.append(False, np.tile(_IS_CORE, size // 2))
-    sets = jax.vmap(_describe, (0, 0, None))(balls, is_core, cloud)
-    priority = jnp.where(clumps.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
+    sets = jax.vmap(_describe, (0, 0, None))(balls, is_core, sample)
+    priority = jnp.where(clusters.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
     priority = jnp.append(jnp.full_like(least, 2 * gaps.CLEAR), priority)
     centred = squared_norm(sets.means - balls.centre) <= sets.spreads / 4
     real = (sets.counts >= 2) & centred.at[0].set(True)
@@ -132,16 +133,16 @@ def shortlist(seed: Array, cloud: Cloud, alpha: float, sigma: Array | None) -> S
     chosen, valid = _distinct(sets, jnp.where(real, priority, 0), size)
 
     sets = take(sets, chosen)
-    masses, small = ratio(sets.counts, cloud.present), valid & (sets.counts < about)
+    masses, small = ratio(sets.counts, sample.present), valid & (sets.counts < about)
     looseness = jnp.log(sets.spreads) - 2 * jnp.log(masses.clip(1e-9))
     penalty = jnp.where(sets.is_core, _CORE_PENALTY, jnp.where(chosen == 0, _WHOLE_PENALTY, 1))
     looseness += jnp.log(penalty).astype(looseness.dtype)
     # A set that only bad luck could make the clean one yields to any plausible cluster.
     yields = small & (valid & ~small & ~sets.is_core & sets.light_tailed).any()
     looseness = jnp.where(valid, jnp.where(yields, looseness + 1e3, looseness), jnp.inf)
-    few = jnp.minimum(alpha * cloud.present, cloud.usable_rows) < FEW_ROWS
+    few = jnp.minimum(alpha * sample.present, sample.usable_rows) < FEW_ROWS
     status = worst_of(
-        (cloud.usable_rows < 2, Status.NO_USABLE_ROWS),
+        (sample.usable_rows < 2, Status.NO_USABLE_ROWS),
         (overstated | ~valid[0], Status.ALPHA_TOO_LARGE),
         (few | small.any(), Status.FEW_ROWS),
     )

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels import hashing, manual
-from jax_oblivious._kernels.cloud import ABOUT, as_cloud, centre_on, fewest_clean, find_unit
-from jax_oblivious._kernels.clumps import survey
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding
-from jax_oblivious._kernels.selection import kth_smallest
-from jax_oblivious._rows import PyTree, Rows, as_rows
-from jax_oblivious._sharding import compiled
-from jax_oblivious._status import Status, worst_of
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.rows import PyTree, Rows, as_rows
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status, worst_of
+from jax_oblivious._cluster.sample import ABOUT, as_sample, centre_on, fewest_clean, find_unit
+from jax_oblivious._cluster.survey import survey
+from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding
+from jax_oblivious._jax.selection import kth_smallest
 
 _DIRECTIONS = 8
 _ROUNDS = 16
@@ -56,7 +56,7 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
         def iterate(_: int, basis: Array) -> Array:
             return jnp.linalg.qr(matmul((weights[:, None] * project(basis)).T, points).T)[0]
 
-        basis = manual.fori_loop(0, 3, iterate, basis)
+        basis = loops.fori_loop(0, 3, iterate, basis)
         along = project(basis)
         variances, axes = jnp.linalg.eigh(matmul(along.T * weights[None], along))
         along = matmul(along, axes).T
@@ -69,7 +69,7 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
 
     columns = points.shape[1]
     basis = hashing.rough_signs(seed, (columns, min(_DIRECTIONS, columns)), points.dtype)
-    return manual.scan(round_, (kept, basis), length=_ROUNDS + 1)[1]
+    return loops.scan(round_, (kept, basis), length=_ROUNDS + 1)[1]
 
 
 @compiled("alpha")
@@ -81,16 +81,16 @@ def filtered_mean(
     sketch = rows.sketch(seed)
     unit = find_unit(sketch, alpha=alpha)
     sigma = None if sigma is None else sigma / unit
-    cloud = as_cloud(sketch, unit)
-    clumps, support, overstated = survey(seed, cloud, alpha, sigma, 1)
-    norms = centre_on(cloud, clumps.centres[0]).norms + rounding(clumps.centres[0])
+    sample = as_sample(sketch, unit)
+    clusters, support, overstated = survey(seed, sample, alpha, sigma, 1)
+    norms = centre_on(sample, clusters.centres[0]).norms + rounding(clusters.centres[0])
     radius = kth_smallest(norms, support * rows.size - 0.5, exact=False)
-    near = (cloud.usable & (norms <= _REACH**2 * radius)).astype(sketch.dtype)
+    near = (sample.usable & (norms <= _REACH**2 * radius)).astype(sketch.dtype)
 
     matrix = jnp.where(near[:, None] > 0, rows.deciding().matrix(), 0) / unit
     points = (matrix - matmul(normalized(near), matrix)[None]) * near[:, None]
     points *= lax.rsqrt(radius.clip(max=1e35))
-    budget = _BUDGET * (rows.size - fewest_clean(alpha, cloud.present))
+    budget = _BUDGET * (rows.size - fewest_clean(alpha, sample.present))
     budget = jnp.minimum(
         budget, near.sum() - jnp.maximum(near.sum() / 2, ABOUT * alpha * rows.size)
     )
@@ -99,18 +99,18 @@ def filtered_mean(
     history, variances = _filter(hashing.branch(seed, 2), points, near, per_round)
     affordable = near.sum() - history.sum(axis=1) <= budget
     stable = variances <= _STABLE * jnp.where(affordable, variances, jnp.inf).min() + 1e-12
-    empty = cloud.usable_rows < 2
+    empty = sample.usable_rows < 2
     kept = jnp.where(empty, 0, history[stable.argmax()])
     status = worst_of(
         (empty, Status.NO_USABLE_ROWS),
         (overstated, Status.ALPHA_TOO_LARGE),
-        (kept.sum() < max(_checks.FEW_ROWS, ABOUT * alpha * rows.size), Status.FEW_ROWS),
+        (kept.sum() < max(checks.FEW_ROWS, ABOUT * alpha * rows.size), Status.FEW_ROWS),
     )
     return RobustMean(rows.weighted_sum(normalized(kept)), status), kept.sum()
 
 
 def check_majority(alpha: float) -> float:
-    alpha = _checks.check_alpha(alpha)
+    alpha = checks.check_alpha(alpha)
     if alpha <= 0.5:
         raise ValueError(
             f"A single robust mean needs alpha > 1/2, got {alpha}: otherwise no single answer "
@@ -120,7 +120,7 @@ def check_majority(alpha: float) -> float:
 
 
 def robust_mean(
-    key: Array, samples: PyTree, alpha: float, sigma: _checks.Scalar | None = None
+    key: Array, samples: PyTree, alpha: float, sigma: checks.Scalar | None = None
 ) -> RobustMean:
     """The mean of the clean rows when they are the majority; the rest may be adversarial.
 
@@ -135,7 +135,7 @@ def robust_mean(
     >>> bool(jnp.linalg.norm(found.mean) < 0.4 < 2 < jnp.linalg.norm(rows.mean(0)))
     True
     """
-    alpha, sigma = check_majority(alpha), _checks.check_sigma(sigma)
+    alpha, sigma = check_majority(alpha), checks.check_sigma(sigma)
     rows = as_rows("samples", samples)
-    _checks.check_enough_rows("samples", rows.size, alpha)
-    return filtered_mean(_checks.check_key(key), rows, alpha, rows.scalar(sigma))[0]
+    checks.check_enough_rows("samples", rows.size, alpha)
+    return filtered_mean(checks.check_key(key), rows, alpha, rows.scalar(sigma))[0]

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.cloud import as_cloud, find_unit
-from jax_oblivious._kernels.gaps import Ball
-from jax_oblivious._kernels.lanes import when
-from jax_oblivious._kernels.numerics import normalized, ratio, take
-from jax_oblivious._mean.candidates import default_list_size, shortlist
-from jax_oblivious._rows import Batch, PyTree, as_rows
-from jax_oblivious._sharding import compiled
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.rows import Batch, PyTree, as_rows, check_like
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status
+from jax_oblivious._cluster.enclosure import enclose
+from jax_oblivious._cluster.sample import as_sample, find_unit
+from jax_oblivious._jax import hashing
+from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.numerics import all_finite, normalized, ratio, take, working_dtype
+from jax_oblivious._mean.candidates import Sets, default_list_size, shortlist
+from jax_oblivious._mean.offsets import offset_recipe, sharpened
 
 
 class MeanList(NamedTuple):
@@ -40,35 +42,49 @@ def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
     return lax.map(lambda pair: when(pair[1], lambda: function(pair[0]), zeros), (items, valid))
 
 
-@compiled("alpha", "size")
-def decode_rows(key: Array, rows: Batch, alpha: float, sigma: Array | None, size: int) -> MeanList:
+@compiled("alpha")
+def decode_rows(
+    key: Array,
+    rows: Batch,
+    alpha: float,
+    sigma: Array | None,
+    slots: Array,
+    present: Array | None = None,
+) -> MeanList:
+    """The entries of the list at the indices `slots`."""
     seed = hashing.seed_of(key)
     sketch = rows.sketch(seed)
-    unit = find_unit(sketch, alpha=alpha)
+    unit = find_unit(sketch, alpha=alpha, present=present)
     sigma = None if sigma is None else sigma / unit
-    cloud = as_cloud(sketch, unit)
-    found = shortlist(seed, cloud, alpha, sigma)
-    sets, valid = found.entries(jnp.arange(size))
+    sample = as_sample(sketch, unit, present)
+    found = shortlist(seed, sample, alpha, sigma)
+    sets, valid = found.entries(slots)
 
-    def average(ball: Ball) -> tuple[PyTree, Array]:
-        members = ball.members(cloud)
-        return rows.weighted_sum(normalized(members)), members.sum()
+    def average(entry: Sets) -> tuple[PyTree, Array]:
+        """A core is a biased few of a cluster. Where it can, it is corrected along one axis."""
+        members = entry.balls.members(sample)
+        window = normalized(enclose(sample, members, ~entry.is_core).weights)
+        recipe = offset_recipe(sample, jnp.where(entry.is_core, window, 0), members)[0]
+        corrected = recipe.window.any()
+        scale = when(corrected, lambda: sharpened(rows, recipe)[1], jnp.ones_like(unit))
+        weights = jnp.where(corrected, window - scale * recipe.weights, normalized(members))
+        return rows.weighted_sum(weights), members.sum()
 
-    means, counts = map_valid(average, sets.balls, valid)
-    return MeanList(means, valid, ratio(counts, cloud.present), found.status)
+    means, counts = map_valid(average, sets, valid)
+    return MeanList(means, valid, ratio(counts, sample.present), found.status)
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:
     if list_size is None:
         return default_list_size(alpha)
-    return _checks.check_count("list_size", list_size)
+    return checks.check_count("list_size", list_size)
 
 
 def list_decode_mean(
     key: Array,
     samples: PyTree,
     alpha: float,
-    sigma: _checks.Scalar | None = None,
+    sigma: checks.Scalar | None = None,
     *,
     list_size: int | None = None,
 ) -> MeanList:
@@ -88,8 +104,28 @@ def list_decode_mean(
     >>> bool(jnp.linalg.norm(found.means[found.valid], axis=1).min() < 0.5)
     True
     """
-    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
     rows = as_rows("samples", samples)
-    _checks.check_enough_rows("samples", rows.size, alpha)
+    checks.check_enough_rows("samples", rows.size, alpha)
     size = check_list_size(list_size, alpha)
-    return decode_rows(_checks.check_key(key), rows, alpha, rows.scalar(sigma), size)
+    return decode_rows(checks.check_key(key), rows, alpha, rows.scalar(sigma), jnp.arange(size))
+
+
+Decoder = Callable[..., MeanList]
+"""Called as `decoder(key, rows, alpha=alpha, sigma=sigma)`."""
+
+
+def as_candidates(candidates: Any, params: PyTree) -> MeanList:
+    """A checked list from a `MeanList`, or from gradients stacked on axis 0."""
+    is_list = all(hasattr(candidates, field) for field in ("means", "valid"))
+    rows = as_rows("candidates", candidates.means if is_list else candidates, known_layout=True)
+    advice = "Stack the candidates on a new first axis."
+    check_like("candidates", rows.tree, "params", params, lambda x: x.shape[1:], advice)
+    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
+    valid = jnp.asarray(candidates.valid, bool) if is_list else jnp.ones(rows.size, bool)
+    valid &= jax.vmap(all_finite)(rows.leaves)
+    means = jax.vmap(lambda ok, x: jax.tree.map(lambda v: jnp.where(ok, v, 0).astype(dtype), x))(
+        valid, rows.tree
+    )
+    mass = jnp.asarray(getattr(candidates, "mass", jnp.zeros(rows.size)), dtype)
+    return MeanList(means, valid, mass, jnp.int32(getattr(candidates, "status", Status.OK)))

@@ -1,6 +1,6 @@
-"""The rough shift: the translation that lays one cloud's clumps best over the other's.
+"""The rough shift: the translation that lays one sample's clusters best over the other's.
 
-A translation `t` costs the mean of `log |x - y - t|^2` over pairs of clumps. The negative
+A translation `t` costs the mean of `log |x - y - t|^2` over pairs of clusters. The negative
 logarithm is a mixture of Gaussian kernels of every width, so the true shift has the least cost,
 as an autocorrelation peaks at zero, and no scale has to be chosen.
 """
@@ -10,28 +10,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._checks import floor
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.clumps import Clumps
-from jax_oblivious._kernels.numerics import matmul, normalized, rounding, squared_distances
+from jax_oblivious._boundary.checks import floor
+from jax_oblivious._cluster.survey import Clusters
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import matmul, normalized, rounding, squared_distances
 
-_MOST_CLUMPS = 64  # matching costs the cube of this
+_MOST_CLUSTERS = 64  # matching costs the cube of this
 
 
 class Matches(NamedTuple):
     shifts: Array  # (guesses, columns)
-    moved_costs: Array  # (guesses, clumps): each moved clump's mean cost against the reference
+    moved_costs: Array  # (guesses, clusters): each moved cluster's mean cost against the reference
     reference_costs: Array
     costs: Array
 
 
-def clump_slots(alpha: float) -> int:
-    """Enough clumps to cover a whole cloud, up to a limit."""
-    return min(floor(2 / alpha), _MOST_CLUMPS)
+def cluster_slots(alpha: float) -> int:
+    """Enough clusters to cover a whole sample, up to a limit."""
+    return min(floor(2 / alpha), _MOST_CLUSTERS)
 
 
-def match(moved: Clumps, reference: Clumps) -> Matches:
-    """Send either cloud's tightest clump to each clump of the other, and polish each guess."""
+def match(moved: Clusters, reference: Clusters) -> Matches:
+    """Send either sample's tightest cluster to each cluster of the other, and polish each guess."""
     gaps = (moved.centres[:, None] - reference.centres[None]).reshape(-1, moved.centres.shape[1])
     blur = (moved.spreads[:, None] + reference.spreads[None]).ravel() + rounding(gaps)
     moved_masses, reference_masses = normalized(moved.masses), normalized(reference.masses)
@@ -44,7 +44,7 @@ def match(moved: Clumps, reference: Clumps) -> Matches:
     guesses = jnp.concatenate(
         [moved.centres - reference.centres[:1], moved.centres[:1] - reference.centres]
     )
-    shifts = manual.fori_loop(0, 3, polish, guesses)
+    shifts = loops.fori_loop(0, 3, polish, guesses)
     logs = jnp.log(squared_distances(shifts, gaps) + blur[None])
     logs = logs.reshape(len(shifts), len(moved_masses), len(reference_masses))
     moved_costs = matmul(logs, reference_masses)
@@ -54,9 +54,9 @@ def match(moved: Clumps, reference: Clumps) -> Matches:
 
 
 def close_rivals(
-    matches: Matches, moved: Clumps, reference: Clumps, moved_rows: Array, reference_rows: Array
+    matches: Matches, moved: Clusters, reference: Clusters, moved_rows: Array, reference_rows: Array
 ) -> Array:
-    """Which guesses lose to the best by less than two standard errors of the clumps' masses."""
+    """Which guesses lose to the best by less than two standard errors of the clusters' masses."""
     best = matches.costs.argmin()
 
     def variance(costs: Array, masses: Array, rows: Array) -> Array:
@@ -66,7 +66,7 @@ def close_rivals(
 
     noise = variance(matches.moved_costs, moved.masses, moved_rows)
     noise += variance(matches.reference_costs, reference.masses, reference_rows)
-    # With one clump a side the masses have no error, yet a spread's logarithm still has.
+    # With one cluster a side the masses have no error, yet a spread's logarithm still has.
     least = 0.5 * (normalized(moved.masses) ** 2).sum() / jnp.sqrt(moved_rows.clip(1))
     costs = matches.costs.clip(max=1e30)
     lead = costs - costs[best]

@@ -1,10 +1,11 @@
 """What every shift estimator returns."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
-from jax_oblivious._rows import PyTree
+from jax_oblivious._boundary.rows import PyTree
 
 ERROR_BAR = 2.5  # root risks; 1.65 would cover 90% of a normal error of known variance
 
@@ -21,3 +22,7 @@ class ShiftEstimate(NamedTuple):
     shift: PyTree
     error: Array
     status: Array
+
+
+ShiftEstimator = Callable[..., ShiftEstimate]
+"""Called as `estimator(key, moved, reference, alpha=alpha, sigma=sigma)`."""

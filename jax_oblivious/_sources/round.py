@@ -1,147 +1,220 @@
-"""One round: choose the reference, find the core, judge every source, and say how it went."""
+"""One round: find the core, test every source against it, and say how it went.
 
-from typing import NamedTuple
+The *path* is the sum of all updates so far. The *consensus* is the mean direction of the core, with
+a little of the other sources kept, and with the reversed ones turned round.
+"""
+
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._checks import MIN_CLEAN_ROWS, floor
-from jax_oblivious._kernels.numerics import matmul, select, take
-from jax_oblivious._kernels.selection import sort
-from jax_oblivious._sources import core as cores
-from jax_oblivious._sources.core import Directions, Reference
-from jax_oblivious._sources.records import Records, Traits, pack, rate, unpack
-from jax_oblivious._sources.verdict import Verdict, judge
-from jax_oblivious._status import Status, worst_of
+from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS
+from jax_oblivious._boundary.status import Status, worst_of
+from jax_oblivious._boundary.weights import cap_weights, vouched_for
+from jax_oblivious._cluster.sample import ABOUT
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm, take
+from jax_oblivious._jax.selection import quantile
+from jax_oblivious._sketch.wide import LeafSketches, join
+from jax_oblivious._sources import screening
+from jax_oblivious._sources.core import Reference, core_size, find_core, untrusted_reference
+from jax_oblivious._sources.directions import Directions, directions, leaf_scales, mean_cosines
+from jax_oblivious._sources.records import Guidance, Reason, Records, follow, pack, unpack
+from jax_oblivious._sources.tuning import Tuning
 
-_AGREEMENT_MEMORY = 20  # rounds
-_AGREES, _OPPOSES = 0.02, -0.1  # cosines with the trusted gradient, beyond chance
 
+class Reports(NamedTuple):
+    """What a round knows of its rows, beside their sketches."""
 
-class Guidance(NamedTuple):
-    """Where the reference comes from, and how well the core has agreed with a trusted one.
-
-    The fields are stored as one vector of floats.
-    """
-
-    candidate: Array
-    leader: Array  # the source that is this slot's reference, or -1
-    trusted_rounds: Array
-    agreement: Array  # the core's running median cosine with the trusted gradient
-    confirmed: Array  # 1 if nearly all of the core has agreed with it since it last opposed it
+    present: Array
+    ids: Array
+    sample_weights: Array | None
+    table: Array  # their packed records
+    sources: Array | int  # how many there are in all
 
 
 class Round(NamedTuple):
-    weights: Array  # between 0 and 1
-    core: Array
-    table: Array  # the packed records of these rows
-    guidance: Guidance
+    weights: Array  # they sum to one, or are all zero
+    table: Array
+    guidance: Array
     status: Array
 
 
-def slots(alpha: float) -> int:
-    return floor(4 / alpha)
+class _Verdict(NamedTuple):
+    records: Records
+    core: Array
+    dropped: Array  # for their length
+    agreement: Array  # the core's median cosine with the reference
 
 
-def _level(ordered: Array, count: Array, candidate: Array, alpha: float) -> Array:
-    """The `crowd` of a slot's leader. Alike sources lie together, so even steps miss no group."""
-    return ordered[((candidate - 0.5) / (slots(alpha) - 1) * count).astype(jnp.int32)]
+def _judge(
+    records: Records,
+    rows: Directions,
+    copies: screening.Copies,
+    path: Array,
+    reference: Reference,
+    size: Array,
+    alarmed: Array,
+    alpha: float,
+    tuning: Tuning,
+) -> _Verdict:
+    """The records after the four tests, with each row's weight and the reason for it."""
+    distinct = rows.usable & (copies.first == jnp.arange(len(path), dtype=jnp.int32))
+    core, records = find_core(records, distinct, path, reference, size, tuning)
+    sizes = rows.sizes - vouched_for(rows.sizes, rows.usable, core, alpha)
 
-
-def _reference(
-    guidance: Guidance, rows: Directions, crowd: Array, ids: Array, alpha: float
-) -> tuple[Reference, Array, Guidance]:
-    """The reference in a round without a trusted gradient, and whether it is the median."""
-    unguided = guidance.trusted_rounds == 0  # otherwise the records carry on from the last one
-    ordered = sort(jnp.where(rows.usable[None], jnp.stack([crowd, rows.sizes]), jnp.inf))
-    reference, by_median = cores.median_as_reference(rows, ordered), unguided
-    if alpha <= 0.5:
-        by_median &= guidance.candidate == 0
-        level = _level(ordered[0], rows.usable.sum(dtype=crowd.dtype), guidance.candidate, alpha)
-        leads = jnp.where(guidance.leader < 0, crowd == level, ids == guidance.leader)
-        named = jnp.where(rows.usable & leads, ids, -1)
-        index = named.argmax()
-        led = cores.leader_as_reference(rows, crowd, index, named[index] >= 0)
-        reference = select(by_median, reference, led)
-        guidance = guidance._replace(leader=jnp.maximum(guidance.leader, named[index]))
-    return reference._replace(known=reference.known & unguided), by_median, guidance
-
-
-def _agreement(
-    guidance: Guidance, verdict: Verdict, core: Array, known: Array
-) -> tuple[Guidance, Array]:
-    """Whether the core has been seen to agree with the trusted gradient since it last opposed it.
-
-    No more can be asked: near a minimum honest sources are at right angles to it.
-    """
-    rounds = guidance.trusted_rounds + known.astype(verdict.weights.dtype)
-    step = jnp.where(known, rate(rounds, _AGREEMENT_MEMORY), 0)
-    agreement = guidance.agreement + step * (verdict.standard.reference - guidance.agreement)
-    noise, records = verdict.noise.reference, verdict.records
-    agrees = records.likeness > _AGREES + noise / jnp.sqrt(records.reports.clip(1))
-    confirmed = (guidance.confirmed > 0) | (known & (4 * (core & agrees).sum() > 3 * core.sum()))
-    confirmed &= ~known | (agreement > _OPPOSES - 2 * noise * jnp.sqrt(step))
-    guidance = guidance._replace(
-        trusted_rounds=rounds, agreement=agreement, confirmed=confirmed.astype(step.dtype)
+    # A newcomer joins the consensus at once only if most sources are honest.
+    kept = (records.excluded == 0) & ((records.reports > 1) | (alpha > 0.5))
+    votes = jnp.where(
+        records.log_odds < -tuning.reversal, -1, jnp.where(kept, tuning.peer_weight, 0)
     )
-    return guidance, known & confirmed
+    votes = jnp.where(core, 1, jnp.where(distinct, votes, 0)).astype(path.dtype)
+    consensus = mean_cosines(rows.units, votes, votes[copies.first])
+
+    cosines = jnp.stack([path, consensus, jnp.where(reference.known, reference.cosines, 0)])
+    standard = quantile(cosines, core, 0.5)
+    # A row that the model fits badly is long, so length magnifies a pull against the path.
+    pull = path * jnp.where(path < 0, jnp.exp(sizes.clip(0, jnp.log(tuning.length))), 1)
+    news = cosines.at[0].set(pull) - standard[:, None]
+    distance, helps, noise, records = screening.outlyingness(records, core, standard, news, tuning)
+    records = screening.reversal(records, consensus, standard[1], noise[1], sizes, size, tuning)
+
+    # A source that is unlike the rest but helps on the trusted data is the most valuable one.
+    records = records._replace(
+        log_odds=jnp.where(helps, records.log_odds.clip(0), records.log_odds)
+    )
+    distance = jnp.where(helps, 0, distance)
+    # Under an alarm, evidence that was saved up in a source's favour is void.
+    records = records._replace(
+        log_odds=jnp.where(alarmed & ~core, records.log_odds.clip(max=0), records.log_odds)
+    )
+    reversed_ = records.log_odds < -tuning.reversal
+    excluded = (distance > 1) | reversed_
+    # At least `alpha` of the sources are honest, so tests that leave half of that have misfired.
+    excluded &= ~core | ((distinct & ~excluded).sum(dtype=size.dtype) >= size / 2)
+    # A model soon learns a majority's fault, and the evidence fades, so newcomers get less room.
+    waits = (distance**2 * tuning.memory > records.reports) & (alpha <= 0.5)
+    waits = ~core & (waits | alarmed)
+    clipped = screening.clipping(sizes, tuning)
+    weight = jnp.where(excluded | waits, 0, clipped / copies.counts)
+    reasons = {
+        Reason.REVERSED: excluded & reversed_ & (clipped > 0),
+        Reason.OUTLIER: (excluded | waits) & (clipped > 0),
+        Reason.LONG: clipped < 1,
+        Reason.COPY: copies.counts > 1,
+    }
+    reason = jnp.zeros_like(weight)
+    for code, holds in reversed(reasons.items()):
+        reason = jnp.where(holds, int(code), reason)
+    records = records._replace(excluded=excluded.astype(size.dtype), reason=reason, weight=weight)
+    return _Verdict(records, core, clipped == 0, standard[2])
+
+
+def _alarmed(guidance: Guidance, alpha: float, tuning: Tuning) -> Array:
+    """The core is the top `alpha` share, so selection alone lifts its median by this z-score."""
+    selection = max(statistics.NormalDist().inv_cdf(1 - alpha / 2), 1)
+    both = tuning.ascent_weight * (guidance.shortfall + guidance.ascent)
+    return jnp.maximum(guidance.shortfall, both) > tuning.alarm * selection
+
+
+def _alarm(
+    guidance: Guidance, shortfall: Array, ascent: Array, known: Array, alpha: float, tuning: Tuning
+) -> tuple[Guidance, Array]:
+    """Whether the update has kept ignoring the core, or the path has led uphill on trusted data.
+
+    Merely ceasing to agree with the trusted gradient is no sign of trouble: every good run does.
+    """
+    rate = jnp.where(known, 1 / tuning.long_memory, 0).astype(shortfall.dtype)
+    guidance = guidance._replace(
+        trusted_rounds=guidance.trusted_rounds + known.astype(rate.dtype),
+        shortfall=guidance.shortfall + rate * (shortfall - guidance.shortfall),
+        ascent=guidance.ascent + rate * (ascent - guidance.ascent),
+    )
+    return guidance, ~known | _alarmed(guidance, alpha, tuning)
 
 
 def weigh_round(
-    sketch: Array,
-    landmarks: Array,
-    present: Array,
-    ids: Array,
-    table: Array,
-    guidance: Guidance,
+    sketches: LeafSketches,
+    marks: LeafSketches,
+    seed: Array,
+    reports: Reports,
+    stored_guidance: Array,
     alpha: float,
-    sources: int,
+    tuning: Tuning,
+    gather: Callable[[Array], Any] = lambda x: x,
 ) -> Round:
-    """Weigh the sketched rows of the sources `ids`, whose packed records are `table`.
+    """Weigh the sketched rows. `marks` are the path, and then the trusted gradient if there is one.
 
-    `landmarks` are sketched likewise: the sum of all updates so far, and then the trusted gradient
-    if there is one.
+    `gather` joins the rows of all devices, which hold the same path and perhaps their own part of
+    the trusted data.
     """
-    both = cores.directions(
-        jnp.concatenate([sketch, landmarks]), jnp.append(present, jnp.ones(len(landmarks), bool))
-    )
-    rows, marks = take(both, slice(len(sketch))), take(both, slice(len(sketch), None))
-    ids = ids.astype(sketch.dtype)
-    crowd, given = rows.cosines(rows.usable), present.sum(dtype=sketch.dtype)
-    records: Records = unpack(table)
-    records = records._replace(reports=records.reports + 1)
-    if trusts := len(landmarks) > 1:
-        reference = cores.row_as_reference(rows, marks.units[1], marks.sizes[1], marks.usable[1])
-        by_median = jnp.zeros((), bool)
+    old, guidance, present = unpack(reports.table), Guidance(*stored_guidance), reports.present
+    scales = leaf_scales(sketches, present & (old.excluded == 0), gather)
+    mark_rows = gather(join(marks, scales, seed)[None]).mean(axis=0)
+    both = jnp.concatenate([gather(join(sketches, scales, seed)), mark_rows])
+    found = directions(both, jnp.append(present, jnp.ones(len(mark_rows), bool)))
+    rows, (path, *trusted) = take(found, slice(len(present))), found.units[len(present) :]
+
+    copies = screening.find_copies(rows, ~seed, alpha, tuning)
+    along, given = matmul(rows.units, path), present.sum(dtype=both.dtype)
+    if trusted:
+        reference = Reference(
+            matmul(rows.units, trusted[0]), matmul(path, trusted[0]), found.usable[-1]
+        )
     else:
-        reference, by_median, guidance = _reference(guidance, rows, crowd, ids, alpha)
-
-    size = cores.core_size(alpha, given, sources)
-    core, records = cores.find_core(records, rows, crowd, reference, by_median, size)
-    # A newcomer sets the common direction only if most sources are honest.
-    cleared = (records.doubt < 0.5) & (records.credit >= 0) & (by_median | (records.reports > 1))
-    today = Traits(
-        size=rows.sizes,
-        accord=rows.cosines(rows.usable & jnp.where(records.reports > 1, cleared, cleared | core)),
-        crowd=crowd,
-        path=matmul(rows.units, marks.units[0]),
-        reference=jnp.where(reference.known, reference.cosines, 0),
+        ids = reports.ids.astype(both.dtype)
+        distinct = rows.usable & (copies.first == jnp.arange(len(ids), dtype=jnp.int32))
+        reference, guidance = untrusted_reference(guidance, rows, distinct, along, ids, alpha)
+    size, counted = core_size(alpha, given, reports.sources), old._replace(reports=old.reports + 1)
+    records, core, dropped, agreement = _judge(
+        counted,
+        rows,
+        copies,
+        along,
+        reference,
+        size,
+        _alarmed(guidance, alpha, tuning),
+        alpha,
+        tuning,
     )
-    verdict = judge(records, rows, core, today, by_median, wary=~by_median & (alpha <= 0.5))
 
-    agreed = jnp.ones((), bool)
-    if trusts:
-        guidance, agreed = _agreement(guidance, verdict, core, reference.known)
     # More zeros than there can be faulty sources are the gradient itself, as in a warm-up.
     at_rest = rows.zero.sum(dtype=given.dtype) > max(1 - alpha, 0.5) * given + 1e-3
     at_rest &= rows.usable.sum(dtype=given.dtype) < (size / 2 if alpha <= 0.5 else given)
-    weights = jnp.where(at_rest, rows.zero.astype(given.dtype), verdict.weights)
+    weights = jnp.where(
+        at_rest, rows.zero.astype(given.dtype), records.weight * rows.usable.astype(given.dtype)
+    )
+    if reports.sample_weights is not None:
+        vouching = jnp.where(at_rest, rows.zero, core)
+        weights = cap_weights(weights, reports.sample_weights, present, vouching, alpha)
+
+    alarmed = jnp.zeros((), bool)
+    if trusted:
+        lengths = jnp.exp(jnp.where(weights > 0, rows.sizes - rows.sizes[weights.argmax()], 0))
+        update = matmul(weights * lengths, rows.units)
+        cosine = ratio(matmul(update, trusted[0]), jnp.sqrt(squared_norm(update)))
+        guidance, alarmed = _alarm(
+            guidance, agreement - cosine, -reference.path, reference.known, alpha, tuning
+        )
     kept = (weights > 0).sum(dtype=given.dtype)
     status = worst_of(
         (kept == 0, Status.NO_USABLE_ROWS),
-        (~agreed & ~at_rest, Status.NO_AGREEMENT),
-        (kept < 0.75 * size, Status.ALPHA_TOO_LARGE),
-        (kept < MIN_CLEAN_ROWS, Status.FEW_ROWS),
+        (alarmed & ~at_rest, Status.NO_AGREEMENT),
+        (kept < ABOUT * size, Status.ALPHA_TOO_LARGE),
+        (kept < size.clip(max=MIN_CLEAN_ROWS), Status.FEW_ROWS),
     )
-    table = jnp.where((rows.usable & ~at_rest)[None], pack(verdict.records), table)
-    return Round(weights, jnp.where(at_rest, rows.zero, core), table, guidance, status)
+
+    # A broken row lowers its source's score, but says nothing more. Nor does one huge row of a
+    # source that counted last time.
+    reason = jnp.where(rows.usable, records.reason, int(Reason.BROKEN))
+    silent = old._replace(weight=jnp.zeros_like(weights), reason=reason)
+    records = unpack(
+        jnp.where((rows.usable & ~(dropped & (old.weight > 0)))[None], pack(records), pack(silent))
+    )
+    suspicion = follow(old.suspicion, 1 - records.weight, counted.reports, tuning.long_memory)
+    table = jnp.where(
+        (present & ~at_rest)[None], pack(records._replace(suspicion=suspicion)), reports.table
+    )
+    return Round(normalized(weights), table, jnp.stack(guidance), status)

@@ -1,1 +1,1 @@
-"""Following a cloud of anonymous rows from one batch to the next."""
+"""Following a sample of anonymous rows from one batch to the next."""

@@ -1,38 +1,41 @@
 """Finding a window's rows in the next batch.
 
-A glance moves the window from where it last was. Only if the rows do not lie around it as they did
-at the anchor does a search try other places, and other sizes.
+A local update moves the window from where it last was. Only if the rows do not lie around it as
+they did at the anchor does a search try other places, and other sizes.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on
-from jax_oblivious._kernels.clumps import probe
-from jax_oblivious._kernels.numerics import matmul, ratio, select, squared_norm
+from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on
+from jax_oblivious._cluster.survey import probe
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
 from jax_oblivious._tracking.window import Signature, Window, fit, nearest_cluster, signature
 
-_GLANCE, _CLOSE_LOOK = 2, 3  # moves; each leaves at most about a fifth of the way
+_LOCAL_MOVES, _SEARCH_MOVES = 2, 3  # moves; each leaves at most about a fifth of the way
 _ERRORS = 4.0  # standard errors by which a feature of the signature may change...
 _ALLOWANCES = 0.1, 0.1, 0.15, 0.1  # ...plus these, since the observation noise changes freely
-_SHARE, _FAR = 0, 2  # indices of features
+_SHARE, _BROKEN, _FAR = 0, 1, 2  # indices of features
 _SETTLED = 0.7  # a surprise below this needs no search
 _GROWTH = 4.0  # if the clean rows spread out, the radius stays this far ahead of them
+_RESCALED = 2.0  # a change of the spread by this factor, the least by which a loss scale moves
 
 
-class Sighting(NamedTuple):
+class Match(NamedTuple):
     window: Window  # for the next batch
     weights: Array  # between 0 and 1
     found: Array  # whether it holds a quarter of the rows that it should
     surprise: Array  # above 1, the batch does not have the window's signature
+    rescaled: Array  # whether the rows inside changed size, with too few outside to compare
 
     @property
     def settled(self) -> Array:
-        return self.found & (self.surprise < _SETTLED)
+        return self.found & (self.surprise < _SETTLED) & ~self.rescaled
 
 
 def _features(of: Signature) -> tuple[Array, Array, Array]:
@@ -63,18 +66,18 @@ def _headroom(window: Window) -> Array:
     return jnp.minimum(window.growth / 2, _GROWTH**2)
 
 
-def _settle(window: Window, cloud: Cloud, moves: int) -> tuple[Sighting, Array]:
-    """Move the window until its mean leans as it did at the anchor; and its share's surprise.
+def _settle(window: Window, sample: Sample, moves: int) -> tuple[Match, Array]:
+    """Move the window until its mean has the anchor's bias; and give its share's surprise.
 
     One that ends at a gap also grows or shrinks, as far as the rows inside and outside both have.
     """
     centre = window.centre
     for _ in range(moves):
-        seen = centre_on(cloud, centre)
+        seen = centre_on(sample, centre)
         weights = window.weigh(seen)
         count = weights.sum()
         centre += jnp.where(count > 0, ratio(matmul(weights, seen.points), count) - window.lean, 0)
-    now, spread = signature(cloud, seen, weights, window.first_radius)
+    now, spread = signature(sample, seen, weights, window.first_radius)
     change, limit = _changes(now, window.signature)
 
     outer = change[_FAR] - change[_FAR].clip(-_SETTLED * limit[_FAR], _SETTLED * limit[_FAR])
@@ -84,56 +87,68 @@ def _settle(window: Window, cloud: Cloud, moves: int) -> tuple[Sighting, Array]:
     first = (window.first_radius * jnp.exp(2 * zoom)).clip(1e-30, WIDEST)
     radius = (_headroom(window) * spread).clip(first, WIDEST)
     resized = window._replace(first_radius=first, radius=radius)
-    moved = select(surprises[_SHARE] <= 1, resized, window)._replace(centre=centre)
+    moved = optax.tree.where(surprises[_SHARE] <= 1, resized, window)._replace(centre=centre)
 
-    found = count >= jnp.maximum(window.signature.means[_SHARE] * cloud.present / 4, 0.5)
-    sighting = Sighting(select(found, moved, window), weights, found, jnp.abs(surprises).max())
-    return sighting, surprises[_SHARE]
+    found = count >= jnp.maximum(window.signature.means[_SHARE] * sample.present / 4, 0.5)
+    # Rows that overflowed have no distance, and come back when a loss scale backs off.
+    inside, broken = window.signature.means[_SHARE], window.signature.means[_BROKEN]
+    rescaled = (
+        (broken > (1 - inside) / 2)
+        & (jnp.abs(inner) > np.log(_RESCALED).item())
+        & (window.growth > 0)
+    )
+    match = Match(
+        optax.tree.where(found, moved, window), weights, found, jnp.abs(surprises).max(), rescaled
+    )
+    return match, surprises[_SHARE]
 
 
-def glance(window: Window, cloud: Cloud) -> Sighting:
-    return _settle(window, cloud, _GLANCE)[0]
+def update_locally(window: Window, sample: Sample) -> Match:
+    return _settle(window, sample, _LOCAL_MOVES)[0]
 
 
-def search(seed: Array, window: Window, cloud: Cloud, alpha: float) -> Sighting:
-    """The least surprising sighting from the last centre and from random rows.
+def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
+    """The least surprising match from the last centre and from random rows.
 
     Another place wins only with a match, and half the surprise of staying. If a window that ends
     at a gap has lost or gained rows all the same, it is fitted afresh at each place; and if they
     are many, the distance of those outside does not count. That takes a wide gap, or one about as
     wide as before: in a batch of corrupted rows alone, chance leaves narrow ones.
     """
-    starts = jnp.concatenate([window.centre[None], probe(seed, cloud, alpha) - window.lean[None]])
-    expected = window.signature.means[_SHARE] * cloud.present
+    starts = jnp.concatenate([window.centre[None], probe(seed, sample, alpha) - window.lean[None]])
+    expected = window.signature.means[_SHARE] * sample.present
 
-    def bar(best: Sighting) -> Array:
+    def bar(best: Match) -> Array:
         return jnp.where(best.found, best.surprise / 2, 1).clip(max=1)
 
-    def moved(index: Array, state: tuple[Sighting, Array, Array]) -> tuple[Sighting, Array, Array]:
+    def moved(index: Array, state: tuple[Match, Array, Array]) -> tuple[Match, Array, Array]:
         best, to_beat, _ = state
         stays, polishes = index == 0, index == len(starts)  # the winner gets a second settling
         start = jnp.where(polishes, best.window.centre, starts[index])
-        new, share = _settle(window._replace(centre=start), cloud, _CLOSE_LOOK)
+        new, share = _settle(window._replace(centre=start), sample, _SEARCH_MOVES)
         wins = new.found & (new.surprise < to_beat)
         to_beat = jnp.where(stays, bar(new), jnp.where(wins, new.surprise, to_beat))
-        return select(stays | wins | polishes, (new, to_beat, share), state)
+        return optax.tree.where(stays | wins | polishes, (new, to_beat, share), state)
 
-    def refitted(index: Array, state: tuple[Sighting, Array]) -> tuple[Sighting, Array]:
-        members, isolated = nearest_cluster(cloud, starts[index], alpha, expected)
-        fresh, weights = fit(cloud, members, isolated)
+    def refitted(index: Array, state: tuple[Match, Array]) -> tuple[Match, Array]:
+        members, isolated = nearest_cluster(sample, starts[index], alpha, expected)
+        fresh, weights = fit(sample, members, isolated)
         change, limit = _changes(fresh.signature, window.signature)
         surprises = jnp.abs(change) / limit
-        whole = weights.sum() > 0.95 * cloud.usable_rows
+        whole = weights.sum() > 0.95 * sample.usable_rows
         clear = whole | (fresh.growth > _headroom(window))
         cost = jnp.where(lost & clear, surprises.at[_FAR].set(0), surprises).max()
+        surprises = jnp.where(best.rescaled, jnp.abs(change[_SHARE]) / limit[_SHARE], surprises)
+        cost = jnp.where(best.rescaled, surprises.max(), cost)
         fresh = fresh._replace(growth=jnp.maximum(fresh.growth, 1))
-        new = Sighting(fresh, weights, jnp.ones((), bool), surprises.max())
-        return select((cost < state[1]) & (isolated | whole), (new, cost), state)
+        new = Match(fresh, weights, jnp.ones((), bool), surprises.max(), best.rescaled)
+        return optax.tree.where((cost < state[1]) & (isolated | whole), (new, cost), state)
 
-    one = jnp.ones_like(expected)
-    nothing = Sighting(window, jnp.zeros_like(cloud.points[:, 0]), jnp.zeros((), bool), one)
-    tries = jnp.where(cloud.usable_rows > 0, len(starts) + 1, 0)
-    best, _, gain = manual.fori_loop(0, tries, moved, (nothing, one, one))
+    one, no = jnp.ones_like(expected), jnp.zeros((), bool)
+    nothing = Match(window, jnp.zeros_like(sample.points[:, 0]), no, one, no)
+    tries = jnp.where(sample.usable_rows > 0, len(starts) + 1, 0)
+    best, _, gain = loops.fori_loop(0, tries, moved, (nothing, one, one))
     lost = ~best.found | (jnp.abs(gain) > 1)
-    refits = (lost | (gain > _SETTLED)) & (window.growth > 0)
-    return manual.fori_loop(0, jnp.where(refits, tries - 1, 0), refitted, (best, bar(best)))[0]
+    refits = (lost | (gain > _SETTLED) | best.rescaled) & (window.growth > 0)
+    to_beat = jnp.where(best.rescaled, one, bar(best))
+    return loops.fori_loop(0, jnp.where(refits, tries - 1, 0), refitted, (best, to_beat))[0]

@@ -1,14 +1,13 @@
 """The interface between training and a way of following the gradient from the anchor."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.status import Status, has, worst_of
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._rows import PyTree
-from jax_oblivious._status import Status, has, worst_of
 
 FORMAT_VERSION = 1  # of every state that users can store
 
@@ -33,6 +32,28 @@ class Anchor(NamedTuple):
     tracks: Any
 
 
+class AggregateState(NamedTuple):
+    """The state of `aggregate`, as plain arrays that can be checkpointed.
+
+    Attributes:
+        status: the `Status` code of the latest update.
+        rows_used: how many rows that update rests on.
+        candidate: the slot of the list that this state follows.
+        anchored: whether an anchor has been taken.
+        anchor: that slot's part of the anchor; `anchor.version` is the format version.
+        key_data: internal; the PRNG state.
+        probation: internal; counts the batches that fail to match the anchor.
+    """
+
+    status: Array
+    rows_used: Array
+    candidate: Array
+    anchored: Array
+    anchor: Anchor
+    key_data: Array
+    probation: Array
+
+
 class Reading(NamedTuple):
     """One batch's estimate of the gradient."""
 
@@ -49,20 +70,12 @@ class Tracker(Protocol):
         """Estimate the gradient on one path, and update the path's track."""
 
 
-Decoder = Callable[..., MeanList]
-
-
 def new_anchor(candidates: MeanList, shared: Any, tracks: Any) -> Anchor:
     version = jnp.int32(FORMAT_VERSION)
     return Anchor(candidates.valid, candidates.mass, candidates.status, version, shared, tracks)
 
 
-def is_blank(status: Array) -> Array:
-    """Whether a reading with this status carries no gradient."""
-    return has(status, Status.NO_MATCH, Status.NO_USABLE_ROWS, Status.WRONG_STATE)
-
-
 def with_anchor_warning(status: Array, anchor_status: Array) -> Array:
-    """A doubt about alpha or the path's identity is seen at the anchor, but holds from then on."""
+    """A warning about alpha or the path's identity arises at the anchor, and then lasts."""
     lasting = has(anchor_status, Status.ALPHA_TOO_LARGE, Status.AMBIGUOUS)
     return worst_of((True, status), (lasting, anchor_status))

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._kernels import gaps
-from jax_oblivious._kernels.claims import honour
-from jax_oblivious._kernels.cloud import WIDEST, Cloud, centre_on, fewest_clean
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio, rounding, squared_norm
-from jax_oblivious._kernels.selection import quantile
+from jax_oblivious._boundary.weights import cap_weights
+from jax_oblivious._cluster import gaps
+from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on, fewest_clean
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding, squared_norm
+from jax_oblivious._jax.selection import quantile
 from jax_oblivious._tracking.window import Window
 
 _TIGHT = 0.2  # rows lie together if their distance is this small beside the usual ones
@@ -34,11 +34,14 @@ _NEAR = 10.0  # reaches within which a share that is short of `alpha` takes in s
 _LUCK = 3, 6  # deviations of the share: a long run sees the first, but not the second
 _INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in five has a nearer gap
 _MEMORY = 64  # batches
+_ERRORS = 4.0  # standard errors below `alpha` that a long run does not reach by chance
+_ROOM = 2.0  # a cluster's surroundings reach this many times as far as its last row
+_SPARE = 1.5  # rows that may be dropped as colluders, for each beyond the `alpha` share
 
 
 class Majority(NamedTuple):
     window: Window
-    weights: Array  # between 0 and 1, times the claims
+    weights: Array  # between 0 and 1, times the sample weights
     rows: Array
     short: Array  # whether the cluster keeps holding less than `alpha` of the rows
 
@@ -52,9 +55,9 @@ def start(window: Window, alpha: float) -> Window:
     return window._replace(guarded=jnp.ones((), bool), signature=signature)
 
 
-def _to_probes(cloud: Cloud, centre: Array) -> tuple[Array, Array]:
+def _to_probes(sample: Sample, centre: Array) -> tuple[Array, Array]:
     """Each row's squared distance to some of the rows, and to the nearest of those but itself."""
-    points, norms = centre_on(cloud, centre)
+    points, norms = centre_on(sample, centre)
     probes = np.linspace(0, len(norms) - 1, min(len(norms), _MOST_PROBES)).astype(np.int32)
     products = matmul(points, points[probes].T)
     distances = (norms[:, None] + norms[probes][None] - 2 * products).clip(0)
@@ -63,41 +66,41 @@ def _to_probes(cloud: Cloud, centre: Array) -> tuple[Array, Array]:
 
 
 def _colluders(distances: Array, spacing: Array, kept: Array, norms: Array, spare: Array) -> Array:
-    """Rows in knots that stand apart, and are far tighter than rows are on average.
+    """Rows in small groups that stand apart, and are far tighter than rows are on average.
 
-    Honest rows repeat too, so if there are more than can be spared, only the knot that pulls most.
+    Honest rows repeat too, so if there are more than can be spared, only the group that pulls most.
     """
     ones = kept.astype(spare.dtype)
     tight = _TIGHT**2 * matmul(normalized(ones), spacing)
-    knots, halos = (kept[:, None] & (distances < k * tight) for k in (1, 9))
-    sizes, around = (x.sum(axis=0, dtype=spare.dtype) for x in (knots, halos))
-    knots &= ((sizes >= 3) & (sizes <= spare) & (around <= 1.25 * sizes))[None]
-    pulls = matmul(jnp.sqrt(jnp.where(kept, norms, 0)), knots.astype(spare.dtype))
-    every = knots.any(axis=1)
-    return jnp.where(every.sum(dtype=spare.dtype) <= spare, every, knots[:, pulls.argmax()])
+    groups, halos = (kept[:, None] & (distances < k * tight) for k in (1, 9))
+    sizes, around = (x.sum(axis=0, dtype=spare.dtype) for x in (groups, halos))
+    groups &= ((sizes >= 3) & (sizes <= spare) & (around <= 1.25 * sizes))[None]
+    pulls = matmul(jnp.sqrt(jnp.where(kept, norms, 0)), groups.astype(spare.dtype))
+    every = groups.any(axis=1)
+    return jnp.where(every.sum(dtype=spare.dtype) <= spare, every, groups[:, pulls.argmax()])
 
 
-def _on_a_ray(cloud: Cloud, centre: Array, reach: Array) -> Array:
+def _on_a_ray(sample: Sample, centre: Array, reach: Array) -> Array:
     """The rows that line up with those beyond `reach`, if those stretch far out along one ray."""
-    seen = centre_on(cloud, centre)
-    norms = jnp.where(cloud.usable, seen.norms, 0) + rounding(centre)
+    seen = centre_on(sample, centre)
+    norms = jnp.where(sample.usable, seen.norms, 0) + rounding(centre)
     units, outer = seen.points * lax.rsqrt(norms)[:, None], (norms > 2 * reach).astype(reach.dtype)
     direction = matmul(normalized(outer), units)
     cosines = matmul(units, direction) * lax.rsqrt(squared_norm(direction).clip(1e-9))
     aligned = cosines > _ALIGNED
     stretched = jnp.where(aligned, norms, 0).max() > _STRETCHED**2 * reach
-    narrow = (jnp.abs(cosines) > _ALIGNED).sum(dtype=reach.dtype) < 0.75 * cloud.usable_rows
+    narrow = (jnp.abs(cosines) > _ALIGNED).sum(dtype=reach.dtype) < 0.75 * sample.usable_rows
     return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= 3)
 
 
-def _limit(cloud: Cloud, core: Array, shares: Array) -> Array:
+def _limit(sample: Sample, core: Array, shares: Array) -> Array:
     """The `shares`, clipped beyond the `core` so far as they would move its mean.
 
-    The core keeps its knots, since honest rows can form one by chance.
+    The core keeps its tight groups, since honest rows can form one by chance.
     """
-    centre = gaps.mean_of(cloud, core)
-    seen = centre_on(cloud, centre)
-    norms = jnp.where(cloud.usable, seen.norms, 0)
+    centre = gaps.mean_of(sample, core)
+    seen = centre_on(sample, centre)
+    norms = jnp.where(sample.usable, seen.norms, 0)
     reach = (core * norms).max() + rounding(centre)
     clipped = reach / jnp.maximum(norms, reach)
     pulls = matmul(jnp.stack([shares * clipped, shares * (1 - clipped)]), seen.points)
@@ -106,67 +109,87 @@ def _limit(cloud: Cloud, core: Array, shares: Array) -> Array:
     return shares * (clipped + ratio(room, outer).clip(0, 1) * (1 - clipped))
 
 
-def follow(
-    window: Window, cloud: Cloud, alpha: float, present: Array, claims: Array | None
-) -> Majority:
-    share, variance = window.signature.means[0], window.signature.variances[0]
-    rows, seen_before = cloud.present.clip(1), window.signature.rows.clip(1)
-    needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), cloud.usable_rows)
-    error = jnp.sqrt((variance + alpha * (1 - alpha) * rows / seen_before) / seen_before)
+def _shortfall_lasts(window: Window, rows: Array, alpha: float) -> Array:
+    """Whether the cluster's mean share so far is below `alpha` by more than chance."""
+    means, variances, seen = window.signature
+    error = jnp.sqrt((variances[0] + alpha * (1 - alpha) * rows / seen.clip(1)) / seen.clip(1))
+    return means[0] < alpha - _ERRORS * error
 
-    # Where the share is known to vary, the cluster is kept through a batch in which it is outvoted;
-    # by very bad luck, only if it still holds more than the minority should.
-    former = centre_on(cloud, window.centre).norms <= window.radius
-    left, lasting = former.sum(dtype=rows.dtype), share < alpha - 4 * error
+
+def _locate(window: Window, sample: Sample, alpha: float, lasting: Array) -> tuple[Array, Array]:
+    """The majority's centre, and the fewest rows that it can have in this batch.
+
+    Where the share is known to vary, the cluster is kept through a batch in which it is outvoted.
+    If that takes very bad luck, it must still hold more rows than the minority should.
+    """
+    share, variance = window.signature.means[0], window.signature.variances[0]
+    rows, former = sample.present.clip(1), centre_on(sample, window.centre).norms <= window.radius
+    left = former.sum(dtype=rows.dtype)
     unlucky, unluckiest = (share * rows - k * jnp.sqrt(variance * rows) for k in _LUCK)
     outvoted = (left <= rows / 2) & (left > jnp.clip((1 - alpha) * rows, unluckiest, unlucky))
     outvoted &= (share > 0.5) & ~lasting
     least = jnp.maximum(jnp.minimum(fewest_clean(alpha, rows), unluckiest // 1), rows // 2 + 1)
-    least = jnp.minimum(jnp.where(outvoted, left, least), cloud.usable_rows)
-    centre = quantile(cloud.points.T, jnp.where(outvoted, former, cloud.usable), 0.5)
-    centre = gaps.mean_of(
-        cloud, gaps.within(cloud, centre, gaps.outward_from(cloud, centre), least)
-    )
+    least = jnp.minimum(jnp.where(outvoted, left, least), sample.usable_rows)
+    median = quantile(sample.points.T, jnp.where(outvoted, former, sample.usable), 0.5)
+    nearest = gaps.within(sample, median, gaps.outward_from(sample, median), least)
+    return gaps.mean_of(sample, nearest), least
 
-    outward = gaps.outward_from(cloud, centre)
+
+def _reach(outward: Array, count: Array) -> Array:
+    """The squared distance that holds `count` rows."""
+    return outward[count.astype(jnp.int32).clip(1) - 1].clip(max=WIDEST)
+
+
+def _remember(
+    window: Window, sample: Sample, centre: Array, outward: Array, count: Array
+) -> Window:
+    """The window after a batch whose cluster had `count` rows."""
+    rows, (means, variances, seen) = sample.present.clip(1), window.signature
+    step, news = rows / (seen.clip(1) + rows), count / rows - means[0]
+    signature = window.signature._replace(
+        means=means.at[0].add(step * news),
+        variances=variances.at[0].add(step * ((1 - step) * rows * news**2 - variances[0])),
+        rows=jnp.minimum(seen.clip(1) + rows, _MEMORY * rows),
+    )
+    last, beyond = _reach(outward, count), _reach(outward, count + 1)
+    radius = jnp.minimum(_ROOM**2 * last, jnp.sqrt(last) * jnp.sqrt(beyond))
+    edge = jnp.where(count < sample.usable_rows, radius, WIDEST)
+    edge = edge.clip(window.first_radius / _INWARD, window.first_radius * _OUTWARD)
+    return window._replace(centre=centre, first_radius=edge, radius=radius, signature=signature)
+
+
+def follow(
+    window: Window, sample: Sample, alpha: float, present: Array, sample_weights: Array | None
+) -> Majority:
+    """The three steps of this module's docstring."""
+    rows = sample.present.clip(1)
+    needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), sample.usable_rows)
+    lasting = _shortfall_lasts(window, rows, alpha)
+    centre, least = _locate(window, sample, alpha, lasting)
+    outward = gaps.outward_from(sample, centre)
     inside, clarity = gaps.counts_of(outward), gaps.clarity(outward, window.first_radius)
 
     def cut(least: Array) -> Array:
         allowed = jnp.where(inside >= least, clarity, 0)
-        return jnp.where(allowed.max() > 0, inside[allowed.argmax()], cloud.usable_rows)
+        return jnp.where(allowed.max() > 0, inside[allowed.argmax()], sample.usable_rows)
 
-    def reach(count: Array) -> Array:
-        return outward[count.astype(jnp.int32).clip(1) - 1].clip(max=WIDEST)
-
-    # A lasting shortfall means that honest rows lie apart: in other groups, or not far away.
-    cluster, norms, width = cut(least), centre_on(cloud, centre).norms, reach(needed)
-    distances, spacing = _to_probes(cloud, centre)
-    grouped = ((spacing < _TIGHT**2 * width) & (norms <= 4 * width)).sum(dtype=rows.dtype)
+    # Step 1. A lasting shortfall means that honest rows lie apart: in other groups, or not far.
+    cluster, norms, width = cut(least), centre_on(sample, centre).norms, _reach(outward, needed)
+    distances, spacing = _to_probes(sample, centre)
+    grouped = ((spacing < _TIGHT**2 * width) & (norms <= _ROOM**2 * width)).sum(dtype=rows.dtype)
     short = (cluster < needed) & lasting
-    widen = short & ((grouped >= needed) | (width < _NEAR**2 * reach(cluster)))
+    widen = short & ((grouped >= needed) | (width < _NEAR**2 * _reach(outward, cluster)))
     count = jnp.where(widen, cut(needed), cluster)
 
-    kept = gaps.within(cloud, centre, outward, count) > 0
-    core = gaps.within(cloud, centre, outward, jnp.minimum(count, needed))
-    kept &= ~_colluders(distances, spacing.clip(max=width), kept, norms, 1.5 * (count - needed))
-    kept &= widen | ~_on_a_ray(cloud, centre, reach(least))
-    ones = kept.astype(rows.dtype)
-    shares = ones if claims is None else honour(ones, claims, present, kept, alpha)
-    weights = _limit(cloud, core, normalized(shares))
+    # Step 2.
+    kept, spare = gaps.within(sample, centre, outward, count) > 0, _SPARE * (count - needed)
+    kept &= ~_colluders(distances, spacing.clip(max=width), kept, norms, spare)
+    kept &= widen | ~_on_a_ray(sample, centre, _reach(outward, least))
 
-    step = rows / (seen_before + rows)
-    news = cluster / rows - share
-    signature = window.signature._replace(
-        means=window.signature.means.at[0].add(step * news),
-        variances=window.signature.variances.at[0].add(
-            step * ((1 - step) * rows * news**2 - variance)
-        ),
-        rows=jnp.minimum(seen_before + rows, _MEMORY * rows),
-    )
-    radius = jnp.minimum(
-        4 * reach(cluster), jnp.sqrt(reach(cluster)) * jnp.sqrt(reach(cluster + 1))
-    )
-    edge = jnp.where(cluster < cloud.usable_rows, radius, WIDEST)
-    edge = edge.clip(window.first_radius / _INWARD, window.first_radius * _OUTWARD)
-    window = window._replace(centre=centre, first_radius=edge, radius=radius, signature=signature)
-    return Majority(window, weights, ones.sum(), short)
+    # Step 3.
+    shares = ones = kept.astype(rows.dtype)
+    if sample_weights is not None:
+        shares = cap_weights(ones, sample_weights, present, kept, alpha)
+    core = gaps.within(sample, centre, outward, jnp.minimum(count, needed))
+    weights = _limit(sample, core, normalized(shares))
+    return Majority(_remember(window, sample, centre, outward, cluster), weights, ones.sum(), short)

@@ -1,17 +1,18 @@
 """Taking an anchor in the middle of a run, for one slot."""
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jax_oblivious._kernels.cloud import as_cloud, find_unit
-from jax_oblivious._kernels.numerics import select, squared_norm
+from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
+from jax_oblivious._cluster.sample import as_sample, find_unit
+from jax_oblivious._jax.numerics import squared_norm
 from jax_oblivious._mean.candidates import Shortlist
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._status import Status, has, worst_of
-from jax_oblivious._tracking.interface import Anchor, is_blank, new_anchor
+from jax_oblivious._tracking.interface import Anchor, new_anchor
 from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, Track
 
-_PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
+PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
 _PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
 _RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
 
@@ -59,26 +60,27 @@ def renew(
     anchors are left to the caller, so that nothing here works at full width.
     """
     frame = Frame(old.shared.seed, find_unit(sketch, alpha=tracker.alpha, present=present))
-    cloud = as_cloud(sketch, frame.unit, present)
-    found, place = tracker.decode(frame, cloud), tracker.place(slot)
+    sample = as_sample(sketch, frame.unit, present)
+    found, place = tracker.decode(frame, sample), tracker.place(slot)
     heir, guessed = _heir(found, old, frame.unit, place)
     inherits = old.valid & (probation < 0)
     entry, valid = found.entries(jnp.where(inherits, heir, place))
-    window, recipe, mass = tracker.start(cloud, entry, slot)
+    window, recipe, mass = tracker.start(sample, entry, slot)
     track = Track(None, window)
     lost = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
     status = worst_of((True, found.status), (lost, Status.AMBIGUOUS))
     anchor = new_anchor(MeanList(None, valid, jnp.where(valid, mass, 0), status), frame, track)
-    taken = ~is_blank(status) & ~cloud.at_rest
+    taken = ~is_blank(status) & ~sample.at_rest
     waiting = old._replace(
-        shared=select(old.valid, old.shared, frame), status=jnp.where(old.valid, old.status, status)
+        shared=optax.tree.where(old.valid, old.shared, frame),
+        status=jnp.where(old.valid, old.status, status),
     )
-    anchor = select(
-        taken & valid, anchor, select(taken, anchor._replace(tracks=old.tracks), waiting)
+    anchor = optax.tree.where(
+        taken & valid, anchor, optax.tree.where(taken, anchor._replace(tracks=old.tracks), waiting)
     )
     return (
         anchor,
         jnp.where(taken & valid, recipe.weights, 0),
         taken,
-        jnp.where(taken, jnp.where(inherits, 0, _PROBATION), probation),
+        jnp.where(taken, jnp.where(inherits, 0, PROBATION), probation),
     )

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels import hashing
-from jax_oblivious._kernels.claims import honour
-from jax_oblivious._kernels.numerics import normalized, working_dtype
-from jax_oblivious._rows import PyTree, Rows, check_like, one_row
-from jax_oblivious._sharding import compiled
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.rows import PyTree, Rows, check_like, one_row
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status, worst_of
+from jax_oblivious._jax import hashing
+from jax_oblivious._jax.numerics import working_dtype
 from jax_oblivious._sources import records
-from jax_oblivious._sources.round import Guidance, slots, weigh_round
-from jax_oblivious._status import Status, worst_of
+from jax_oblivious._sources.core import slots
+from jax_oblivious._sources.records import Guidance, Records
+from jax_oblivious._sources.round import Reports, weigh_round
+from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
 
-_FORMAT_VERSION = 1
 _MOST_SOURCES = 2**24  # float32 holds their ids exactly
 
 
@@ -48,6 +49,20 @@ class SourcesState(NamedTuple):
     path: PyTree
     guidance: Array
 
+    def _records(self) -> Records:
+        old = jnp.asarray(self.version) == 1
+        return records.unpack(records.migrate(jnp.moveaxis(self.records, -2, 0), old[..., None]))
+
+    @property
+    def source_scores(self) -> Array:
+        """How fully each source has counted in its last 20 or so reports, from 0 to 1."""
+        return 1 - self._records().suspicion
+
+    @property
+    def source_reasons(self) -> Array:
+        """The `Reason` code of each source's latest row."""
+        return self._records().reason.astype(jnp.int32)
+
 
 def _named_once(ids: Array, present: Array, sources: int) -> Array:
     """Which rows have an id that is in range, and that no other row present has."""
@@ -67,34 +82,41 @@ def _update(
     options: RowOptions,
     alpha: float,
     devices: Devices,
+    tuning: Tuning | None,
 ) -> tuple[PyTree, SourcesState]:
+    """Sketch the rows, weigh them, and sum them. Only the ablation gives a `tuning`."""
     marks = [state.path] if trusted is None else [state.path, trusted]
     marks = [one_row(mark, rows.dtype, rows.counters).wide_sketch(state.seed) for mark in marks]
-    landmarks = devices.average(jnp.concatenate(marks))
-    sketch, options = devices.gather((rows.wide_sketch(state.seed), options))
+    stacked = jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), *marks)
 
-    sources, guidance = len(state.source_weights), Guidance(*state.guidance)
-    present, claims, invalid = keywords.usable_claims(options, len(sketch))
-    ids, table = jnp.arange(sources, dtype=jnp.int32), state.records
+    sources, options = len(state.source_weights), devices.gather(options)
+    present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
+    old = state.version == 1
+    stored, guidance = (
+        records.migrate(state.records, old),
+        records.migrate_guidance(state.guidance, old),
+    )
+    ids, table = jnp.arange(sources, dtype=jnp.int32), stored
     if options.ids is not None:
         named = _named_once(options.ids, present, sources)
         invalid, present = invalid | (present & ~named).any(), named
         ids = jnp.where(named, options.ids, sources)
         table = table.at[:, ids].get(mode="clip")
-    foreign = state.version != _FORMAT_VERSION
-    unused = (guidance.candidate < 0) | (guidance.candidate >= slots(alpha))
-    present &= ~foreign & ~unused
+    later = (state.version < 1) | (state.version > records.FORMAT_VERSION)
+    candidate = Guidance(*guidance).candidate
+    unused = (candidate < 0) | (candidate >= slots(alpha))
 
-    found = weigh_round(sketch, landmarks, present, ids, table, guidance, alpha, sources)
+    reports = Reports(present & ~later & ~unused, ids, sample_weights, table, sources)
+    sketches, tuning = rows.wide_sketch(state.seed), tuning or Tuning()
+    found = weigh_round(
+        sketches, stacked, state.seed, reports, guidance, alpha, tuning, devices.gather
+    )
     weights = found.weights
-    if claims is not None:
-        weights = honour(weights, claims, present, found.core, alpha)
-    weights = normalized(weights)
     update = Spread(rows, devices).weighted_sum(weights)
 
     table, shares = found.table, weights
     if options.ids is not None:
-        table = state.records.at[:, ids].set(table, mode="drop")
+        table = stored.at[:, ids].set(table, mode="drop")
         shares = jnp.zeros_like(state.source_weights).at[ids].set(weights, mode="drop")
     return update, state._replace(
         source_weights=shares,
@@ -102,13 +124,14 @@ def _update(
             (True, found.status),
             (invalid, Status.BAD_ARGUMENT),
             (unused, Status.UNUSED),
-            (foreign, Status.WRONG_STATE),
+            (later, Status.WRONG_STATE),
         ),
         rows_used=(weights > 0).sum(dtype=weights.dtype),
-        seed=state.seed + jnp.uint32(0x9E3779B9),  # odd, so the seeds never repeat
+        version=jnp.where(later, state.version, records.FORMAT_VERSION),
+        seed=hashing.successor(state.seed),
         records=table,
         path=optax.tree.add(state.path, update),
-        guidance=jnp.stack(found.guidance),
+        guidance=jnp.where(later, state.guidance, found.guidance),
     )
 
 
@@ -120,7 +143,7 @@ def aggregate_sources(
     *,
     axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optax transformation that averages the sources whose histories give no cause for doubt.
+    """An optax transformation that averages named sources, and leaves out the Byzantine ones.
 
     Put it first in a chain. Its `update` takes one gradient or model delta per source (a client,
     a device, a data shard), stacked on axis 0, and these optional keywords:
@@ -129,7 +152,7 @@ def aggregate_sources(
       sources and never enters the update.
     - `source_ids`: whose row each is, from 0 to `num_sources - 1`. By default row i is source i.
     - `row_mask`: False for rows that are absent.
-    - `row_weights`: such as each client's number of examples. Outsize claims are capped.
+    - `row_weights`: such as each client's number of examples. Outsize ones are capped.
 
     Args:
         key: a PRNG key. Keep it from the sources.
@@ -147,31 +170,36 @@ def aggregate_sources(
     >>> jnp.flatnonzero(state.source_weights).tolist()
     [0, 1, 2]
     """
-    alpha, key = _checks.check_alpha(alpha), _checks.check_key(key)
-    sources, devices = _checks.check_count("num_sources", num_sources), Devices(axis_name)
+    return with_tuning(key, alpha, num_sources, candidate, axis_name, None)
+
+
+def with_tuning(
+    key: Array,
+    alpha: float,
+    num_sources: int,
+    candidate: int | Array,
+    axis_name: Hashable | None,
+    tuning: Tuning | None,
+) -> optax.GradientTransformationExtraArgs:
+    """`aggregate_sources` with other tuned numbers, for the ablation."""
+    alpha, key = checks.check_alpha(alpha), checks.check_key(key)
+    sources, devices = checks.check_count("num_sources", num_sources), Devices(axis_name)
     if sources > _MOST_SOURCES:
         raise ValueError(f"num_sources must be at most {_MOST_SOURCES:,}, got {sources:,}.")
-    _checks.check_candidate(candidate, slots(alpha))
+    checks.check_candidate(candidate, slots(alpha))
 
     def init(params: PyTree) -> SourcesState:
         params = keywords.check_model(params)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-        guidance = Guidance(
-            candidate=jnp.asarray(candidate).astype(dtype),
-            leader=-jnp.ones((), dtype),
-            trusted_rounds=jnp.zeros((), dtype),
-            agreement=jnp.zeros((), dtype),
-            confirmed=jnp.zeros((), dtype),
-        )
         return SourcesState(
             source_weights=jnp.zeros(sources, dtype),
             status=jnp.int32(Status.OK),
             rows_used=jnp.zeros((), dtype),
-            version=jnp.int32(_FORMAT_VERSION),
+            version=jnp.int32(records.FORMAT_VERSION),
             seed=hashing.seed_of(key),
             records=jnp.zeros((records.WIDTH, sources), dtype),
             path=optax.tree.zeros_like(params, dtype),
-            guidance=jnp.stack(guidance),
+            guidance=records.first_guidance(jnp.asarray(candidate).astype(dtype)),
         )
 
     def update(
@@ -202,7 +230,7 @@ def aggregate_sources(
             advice = "trusted is one gradient, without an axis of rows."
             check_like("trusted", trusted, "params", state.path, advice=advice)
         options = keywords.check_options(rows, row_mask, row_weights, source_ids, sources)
-        found, state = _update(rows, state, trusted, options, alpha, devices)
+        found, state = _update(rows, state, trusted, options, alpha, devices, tuning)
         return keywords.cast_like(found, updates if params is None else params), state
 
     return optax.GradientTransformationExtraArgs(init, update)

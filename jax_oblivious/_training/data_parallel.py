@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._kernels.lanes import when
-from jax_oblivious._kernels.manual import varying_like
-from jax_oblivious._rows import PyTree, Rows
+from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.loops import varying_like
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +47,6 @@ class Devices:
             return lax.collapse(whole, 0, 2).astype(part.dtype)
 
         return tree if self.axis_name is None else jax.tree.map(join, tree)
-
-    def average(self, value: Array) -> Array:
-        return value if self.axis_name is None else self.gather(value[None]).mean(axis=0)
 
 
 @dataclasses.dataclass(frozen=True)

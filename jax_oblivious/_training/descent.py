@@ -1,7 +1,6 @@
 """The paper's NoisyGradDesc, as an `init` and a `step`."""
 
 import functools
-import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, cast
 
@@ -11,33 +10,35 @@ import optax
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels.blocks import ACCELERATOR_BUDGET, block_size
-from jax_oblivious._kernels.manual import vary, varying_like
-from jax_oblivious._kernels.numerics import select, total_norm, working_dtype
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.oracle import (
+    Oracle,
+    anchor_size,
+    check_params,
+    draw_batch,
+    optimizer_step,
+)
+from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
+from jax_oblivious._boundary.status import Status, is_blank, slot_statuses, worst_of
+from jax_oblivious._jax.blocks import map_live, paths_at_once
+from jax_oblivious._jax.loops import vary, varying_like
+from jax_oblivious._jax.numerics import all_finite, total_norm
 from jax_oblivious._mean.filtering import check_majority
-from jax_oblivious._mean.list_decoding import MeanList, check_list_size
-from jax_oblivious._rows import PyTree, Rows, as_rows, check_like
-from jax_oblivious._sharding import compiled, explicit_mesh, in_mode_of, specs
-from jax_oblivious._shift.estimate import ShiftEstimator
-from jax_oblivious._shift.scheduled import shift_high_d
-from jax_oblivious._status import Status, slot_statuses, worst_of
-from jax_oblivious._tracking import other_trackers
+from jax_oblivious._mean.list_decoding import Decoder, MeanList, as_candidates, check_list_size
+from jax_oblivious._shift.result import ShiftEstimator
+from jax_oblivious._tracking import whole_batch
 from jax_oblivious._tracking.interface import (
     FORMAT_VERSION,
-    Decoder,
     Tracker,
-    is_blank,
     with_anchor_warning,
 )
 from jax_oblivious._tracking.joint_tracker import JointTracker
-from jax_oblivious._training.paths import DescentState, map_live
-from jax_oblivious._training.queries import Oracle, check_params, draw_batch
+from jax_oblivious._tracking.paper_tracker import PaperTracker
+from jax_oblivious._training.paths import DescentState
 
 Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEstimator
 
-_ANCHOR_BATCHES = 16  # an error at the anchor biases every step, so it gets many more rows
-_ANCHOR_ENTRIES = 2**27  # but by default no more than this many numbers, unless one batch has
 _BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
 _SURGE, _STRIKES = 10.0, 4  # after such growth, so many unusable batches in a row mean overflow
 _PATH_COPIES = 3  # a path's scratch memory, in batches: the oracle needs some too
@@ -79,56 +80,18 @@ class _Path(NamedTuple):
     info: StepInfo
 
 
-def _tracker(estimator: Estimator, alpha: float, sigma: _checks.Scalar | None) -> Tracker:
+def _tracker(estimator: Estimator, alpha: float, sigma: checks.Scalar | None) -> Tracker:
     if estimator == "joint":
         return JointTracker(alpha, sigma)
-    if estimator == "coordinatewise":
-        return other_trackers.CoordinateTracker(alpha, sigma)
+    if estimator in ("paper", "coordinatewise"):
+        return PaperTracker(alpha, sigma)
     if estimator == "robust_mean":
-        return other_trackers.RobustMeanTracker(check_majority(alpha), sigma)
-    function = shift_high_d if estimator == "paper" else estimator
-    if not callable(function):
+        return whole_batch.RobustMeanTracker(check_majority(alpha), sigma)
+    if not callable(estimator):
         raise ValueError(
-            "estimator must be 'joint', 'coordinatewise', 'paper', 'robust_mean' or a function, "
-            f"got {estimator!r}."
+            f"estimator must be 'joint', 'paper', 'robust_mean' or a function, got {estimator!r}."
         )
-    return other_trackers.TwoSampleTracker(alpha, sigma, function)
-
-
-def as_candidates(candidates: Any, params: PyTree) -> MeanList:
-    """A checked list from a `MeanList`, or from gradients stacked on axis 0."""
-    is_list = all(hasattr(candidates, field) for field in ("means", "valid"))
-    rows = as_rows("candidates", candidates.means if is_list else candidates, known_layout=True)
-    advice = "Stack the candidates on a new first axis."
-    check_like("candidates", rows.tree, "params", params, lambda x: x.shape[1:], advice)
-    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-    valid = jnp.asarray(candidates.valid, bool) if is_list else jnp.ones(rows.size, bool)
-    valid &= jax.vmap(_finite)(rows.leaves)
-    means = jax.vmap(lambda ok, x: jax.tree.map(lambda v: jnp.where(ok, v, 0).astype(dtype), x))(
-        valid, rows.tree
-    )
-    mass = jnp.asarray(getattr(candidates, "mass", jnp.zeros(rows.size)), dtype)
-    return MeanList(means, valid, mass, jnp.int32(getattr(candidates, "status", Status.OK)))
-
-
-def _finite(tree: PyTree) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
-
-
-def optimizer_step(optimizer: optax.GradientTransformation, *arguments: Any) -> tuple[Any, Any]:
-    try:
-        return optimizer.update(*arguments)
-    except TypeError as error:
-        if not re.search(
-            r"missing .* argument.*'(value|grad|value_fn|obj_fn|grad_fn)'", str(error)
-        ):
-            raise
-        raise TypeError(
-            "This optimizer needs the loss's value or function, as optax.lbfgs and "
-            "optax.polyak_sgd do, but an oracle gives only gradients. Use one that needs no more, "
-            "such as optax.adam or optax.lbfgs(learning_rate, linesearch=None); or chain it after "
-            f"jo.aggregate in your own loop, and pass it a trusted value. It said: {error}"
-        ) from error
+    return whole_batch.TwoSampleTracker(alpha, sigma, estimator)
 
 
 def descent(
@@ -137,7 +100,7 @@ def descent(
     alpha: float,
     optimizer: optax.GradientTransformation,
     batch_size: int,
-    sigma: _checks.Scalar | None = None,
+    sigma: checks.Scalar | None = None,
     estimator: Estimator = "joint",
     decoder: Decoder | None = None,
     list_size: int | None = None,
@@ -158,8 +121,8 @@ def descent(
             `"robust_mean"` for one model under an adversarial minority.
         decoder: replaces `list_decode_mean`; called as `decoder(key, rows, alpha=, sigma=)`.
         list_size: the default decoder's number of slots, by default `floor(4 / alpha)`.
-        anchor_batch_size: queries at the starting point. The default is 16 batches, or as many
-            as fit in 2^27 numbers.
+        anchor_batch_size: queries at the starting point. By default 16 batches, or 64 for the
+            paper's estimator, within 2^27 numbers.
         microbatch_size: hold only this many gradients at once. Each query is then made twice
             with the same key, so the oracle must give the same answer again.
         parallel_paths: how many live paths to vectorise at once: by default as many as fit in
@@ -176,14 +139,14 @@ def descent(
     >>> state.params[state.valid].round().tolist()
     [[3.0, 3.0]]
     """
-    alpha, sigma = _checks.check_alpha(alpha), _checks.check_sigma(sigma)
+    alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
     tracker, size = _tracker(estimator, alpha, sigma), check_list_size(list_size, alpha)
-    _checks.check_enough_rows("batch_size", _checks.check_count("batch_size", batch_size), alpha)
+    checks.check_enough_rows("batch_size", checks.check_count("batch_size", batch_size), alpha)
     if anchor_batch_size is not None:
-        _checks.check_count("anchor_batch_size", anchor_batch_size)
-        _checks.check_enough_rows("anchor_batch_size", anchor_batch_size, alpha)
+        checks.check_count("anchor_batch_size", anchor_batch_size)
+        checks.check_enough_rows("anchor_batch_size", anchor_batch_size, alpha)
     if microbatch_size is not None:
-        _checks.check_count("microbatch_size", microbatch_size)
+        checks.check_count("microbatch_size", microbatch_size)
         if estimator != "joint" or decoder is not None:
             raise ValueError(
                 "microbatch_size needs the default estimator and decoder: others see whole batches."
@@ -195,20 +158,20 @@ def descent(
             f"optimizer must be an optax optimiser, such as optax.adam(1e-2), got {optimizer!r}."
         )
     if parallel_paths is not None:
-        _checks.check_count("parallel_paths", parallel_paths)
-    budget = _checks.check_budget(memory_budget)
-    budget = budget or (0 if jax.default_backend() == "cpu" else ACCELERATOR_BUDGET)
+        checks.check_count("parallel_paths", parallel_paths)
+    budget = checks.check_budget(memory_budget)
 
-    def paths_at_once(state: DescentState) -> int:
+    def at_once(state: DescentState) -> int:
         slots, rows = len(state.valid), min(microbatch_size or batch_size, batch_size)
         row = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.params)) // slots
-        return parallel_paths or block_size(slots, _PATH_COPIES * rows * row, budget)
+        return parallel_paths or paths_at_once(slots, _PATH_COPIES * rows * row, budget)
 
     def start(
         oracle: Oracle, key: Array, params: PyTree, candidates: MeanList | None
     ) -> DescentState:
-        affordable = _ANCHOR_ENTRIES // (batch_size * sum(x.size for x in jax.tree.leaves(params)))
-        rows = anchor_batch_size or batch_size * min(_ANCHOR_BATCHES, max(affordable, 1))
+        rows = anchor_batch_size or anchor_size(
+            batch_size, params, isinstance(tracker, PaperTracker)
+        )
         batch, (anchor_key, key) = draw_batch(oracle, key, params, rows, microbatch_size)
         if candidates is None and decoder is not None:
             decode_key, anchor_key = jax.random.split(anchor_key)
@@ -248,14 +211,14 @@ def descent(
             raise ValueError(
                 "estimator='robust_mean' has no list, so it takes no candidates or decoder."
             )
-        key, (spec, structure) = _checks.check_key(key), jax.tree.flatten(specs(params))
+        key, (spec, structure) = checks.check_key(key), jax.tree.flatten(specs(params))
         with varying_like(key, params, results_of=lambda: oracle(key, params)):
             params = vary(params)
         return starter(explicit_mesh(params), structure, *spec)(key, params, candidates)
 
     def advance(oracle: Oracle, path: _Path, state: DescentState) -> _Path:
         batch, (track_key, key) = draw_batch(
-            oracle, _checks.wrap_key(path.key), path.params, batch_size, microbatch_size
+            oracle, checks.wrap_key(path.key), path.params, batch_size, microbatch_size
         )
         reading, track = tracker.track(track_key, state.anchor.shared, path.track, batch)
         later = state.anchor.version != FORMAT_VERSION
@@ -274,7 +237,7 @@ def descent(
         # The first step counts as a surge, so a rate that overflows at once is caught too.
         suspect = jnp.where(blank, path.strikes > 0, norm > _SURGE * path.first_norm)
         strikes = jnp.where(suspect, jnp.where(blank, path.strikes, 0) + 1, 0)
-        overflowed = exploded | ~_finite(params) | ~jnp.isfinite(norm)
+        overflowed = exploded | ~all_finite(params) | ~jnp.isfinite(norm)
         diverged = jnp.where(blank, strikes > _STRIKES, overflowed)
         status = worst_of(
             (diverged, Status.DIVERGED),
@@ -284,7 +247,7 @@ def descent(
         moved = path._replace(
             params=params, opt_state=opt_state, track=track, first_norm=first_norm
         )
-        return select(blank | diverged, path, moved)._replace(
+        return optax.tree.where(blank | diverged, path, moved)._replace(
             key=jax.random.key_data(key), strikes=strikes, info=info
         )
 
@@ -299,8 +262,9 @@ def descent(
             strikes=state.strikes,
             info=StepInfo(zeros, zeros, state.status),
         )
-        at_once = paths_at_once(state)
-        paths = map_live(lambda path: advance(oracle, path, state), paths, state.valid, at_once)
+        paths = map_live(
+            lambda path: advance(oracle, path, state), paths, state.valid, at_once(state)
+        )
         state = DescentState(
             params=paths.params,
             opt_state=paths.opt_state,

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jax_oblivious._checks import warn
-from jax_oblivious._rows import PyTree, Rows, as_array, as_rows, check_like
-from jax_oblivious._sharding import specs
-from jax_oblivious._training.queries import check_params
+from jax_oblivious._boundary.checks import warn
+from jax_oblivious._boundary.oracle import check_params
+from jax_oblivious._boundary.rows import PyTree, Rows, as_array, as_rows, check_like
+from jax_oblivious._boundary.sharding import specs
 
 _KEYWORDS = ("trusted", "source_ids", "row_mask", "row_weights")
 _LAST_WORDS = {"id": "source_ids", "mask": "row_mask", "weight": "row_weights"}
-_LARGEST_CLAIM = 1e30  # so that a sum of claims is finite
+_LARGEST_WEIGHT = 1e30  # so that a sum of sample weights is finite
 
 
 class RowOptions(NamedTuple):
@@ -140,7 +140,7 @@ def _check_ids(source_ids: Any, rows: int, sources: int, present: np.ndarray | N
 def check_options(
     rows: Rows, row_mask: Any, row_weights: Any = None, source_ids: Any = None, sources: int = 0
 ) -> RowOptions:
-    """Refuse what can be seen to be wrong now; `usable_claims` sees to traced values."""
+    """Refuse what can be seen to be wrong now; `usable_weights` sees to traced values."""
     mask = None if row_mask is None else _check_mask(row_mask, rows.size)
     present = np.ones(rows.size) if row_mask is None else _known(row_mask)
     present = None if present is None else present.astype(bool).ravel()
@@ -151,13 +151,13 @@ def check_options(
     )
 
 
-def usable_claims(options: RowOptions, rows: int) -> tuple[Array, Array | None, Array]:
-    """Which rows are present, their claimed weights, and whether any claim was not valid.
+def usable_weights(options: RowOptions, rows: int) -> tuple[Array, Array | None, Array]:
+    """Which rows are present, their sample weights, and whether any weight was not valid.
 
-    A row that claims no weight is absent.
+    A row of weight zero is absent.
     """
     present = jnp.ones(rows, bool) if options.mask is None else options.mask
     if options.weights is None:
         return present, None, jnp.zeros((), bool)
-    claims = jnp.where(options.weights > 0, options.weights, 0).clip(max=_LARGEST_CLAIM)
-    return present & (claims > 0), claims, (present & ~(options.weights >= 0)).any()
+    sample_weights = jnp.where(options.weights > 0, options.weights, 0).clip(max=_LARGEST_WEIGHT)
+    return present & (sample_weights > 0), sample_weights, (present & ~(options.weights >= 0)).any()

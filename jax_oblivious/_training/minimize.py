@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.lanes import when
-from jax_oblivious._kernels.numerics import take
-from jax_oblivious._rows import PyTree
-from jax_oblivious._sharding import compiled, explicit_mesh, in_mode_of, specs
-from jax_oblivious._status import check
-from jax_oblivious._tracking.interface import Decoder
-from jax_oblivious._training.cache import cached
-from jax_oblivious._training.descent import Estimator, as_candidates, descent
-from jax_oblivious._training.paths import DescentState, Loss, prune, trusted_losses
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.cache import cached
+from jax_oblivious._boundary.oracle import Loss, Oracle, check_params
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
+from jax_oblivious._boundary.status import check
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.numerics import take
+from jax_oblivious._mean.list_decoding import Decoder, as_candidates
+from jax_oblivious._training.descent import Estimator, descent
+from jax_oblivious._training.paths import DescentState, prune, trusted_losses
 from jax_oblivious._training.progress import progress_bar
-from jax_oblivious._training.queries import Oracle, check_params
 
 
 class History(NamedTuple):
@@ -105,8 +105,8 @@ def _runner(
             )
 
         start = init(key, params, candidates)
-        with manual.varying_like(start):
-            state, history = manual.scan(body, start, jnp.arange(1, steps + 1))
+        with loops.varying_like(start):
+            state, history = loops.scan(body, start, jnp.arange(1, steps + 1))
         history = jax.tree.map(lambda x: x.swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
 
@@ -122,7 +122,7 @@ def minimize(
     steps: int,
     batch_size: int,
     *,
-    sigma: _checks.Scalar | None = None,
+    sigma: checks.Scalar | None = None,
     estimator: Estimator = "joint",
     decoder: Decoder | None = None,
     candidates: PyTree | None = None,
@@ -140,7 +140,7 @@ def minimize(
     """Train one model per candidate gradient, when as few as `alpha` of the gradients are clean.
 
     The gradient is list-decoded at `params`. Each path then runs `optimizer` on its candidate
-    plus the shift of the cloud of gradients. Arguments not listed here are `descent`'s.
+    plus the shift of the sample of gradients. Arguments not listed here are `descent`'s.
 
     Args:
         key: a PRNG key.
@@ -161,14 +161,14 @@ def minimize(
     >>> solution.best(lambda x: jnp.sum((x - 3) ** 2)).round().tolist()
     [3.0, 3.0]
     """
-    steps, params = _checks.check_count("steps", steps), check_params(params)
+    steps, params = checks.check_count("steps", steps), check_params(params)
     pruning = None
     if trusted_loss is not None:
         after = max(steps // 10, 1) if prune_after is None else prune_after
         pruning = (
             trusted_loss,
-            _checks.check_count("prune_after", after),
-            _checks.check_count("keep", keep),
+            checks.check_count("prune_after", after),
+            checks.check_count("keep", keep),
         )
     elif prune_after is not None or keep != 1:
         raise ValueError("prune_after and keep need a trusted_loss to rank the paths by.")
@@ -176,19 +176,19 @@ def minimize(
         candidates = as_candidates(candidates, params)
 
     settings: dict[str, Any] = {
-        "alpha": _checks.check_alpha(alpha),
+        "alpha": checks.check_alpha(alpha),
         "optimizer": optimizer,
-        "batch_size": _checks.check_count("batch_size", batch_size),
+        "batch_size": checks.check_count("batch_size", batch_size),
         "estimator": estimator,
         "decoder": decoder,
         "list_size": list_size,
         "anchor_batch_size": anchor_batch_size,
         "microbatch_size": microbatch_size,
         "parallel_paths": parallel_paths,
-        "memory_budget": _checks.check_budget(memory_budget),
+        "memory_budget": checks.check_budget(memory_budget),
     }
     mesh = explicit_mesh(params)
     settings |= {"oracle": oracle, "steps": steps, "pruning": pruning, "monitor": monitor}
     settings |= {"progress": progress, "explicit": (mesh, mesh and specs(params))}
     run = cached(_runner, settings)
-    return run(_checks.check_key(key), params, candidates, _checks.check_sigma(sigma))
+    return run(checks.check_key(key), params, candidates, checks.check_sigma(sigma))

@@ -1,22 +1,16 @@
 """The state of a list of optimisation paths, and what can be done to it between steps."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jax_oblivious._checks import check_count
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.lanes import across_lanes
-from jax_oblivious._kernels.numerics import select, take
-from jax_oblivious._kernels.selection import indices_of
-from jax_oblivious._rows import PyTree
-from jax_oblivious._status import Status
+from jax_oblivious._boundary.checks import check_count
+from jax_oblivious._boundary.oracle import Loss
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.status import Status
 from jax_oblivious._tracking.interface import Anchor
-
-Loss = Callable[[PyTree], Array]
 
 
 class DescentState(NamedTuple):
@@ -43,34 +37,6 @@ class DescentState(NamedTuple):
     keys: Array
     first_norms: Array
     strikes: Array
-
-
-def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:
-    """Replace each live path by `function` of it, `at_once` at a time. Idle slots cost nothing."""
-    size = len(live)
-
-    def run(paths: Any, live: Array) -> Any:
-        return jax.vmap(lambda path, alive: select(alive, function(path), path))(paths, live)
-
-    if at_once >= size > 1:
-        return run(paths, live)
-    order = indices_of(live, at_once)
-
-    def fetch(paths: Any, slots: Array) -> Any:
-        """Past the last live path the first one stands in, and its result is dropped."""
-        return take(paths, jnp.where(slots < size, slots, order[0]))
-
-    def advance(group: Array, paths: Any) -> Any:
-        if at_once == 1:  # without vmap, whose batched loops and products are slower
-            slots = order[group]
-            done = function(fetch(paths, slots))
-        else:
-            slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
-            done = jax.vmap(function)(fetch(paths, slots))
-        return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
-
-    groups = -(-live.sum(dtype=jnp.int32) // at_once)
-    return manual.fori_loop(0, across_lanes(groups), advance, paths)
 
 
 def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jax_oblivious._extras import require
+from jax_oblivious._boundary.extras import require
 
 _UPDATES = 100
 

@@ -4,11 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._checks import Scalar, check_count, check_positive, check_share, static_number
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.numerics import matmul, normalized, working_dtype
-from jax_oblivious._kernels.selection import kth_smallest, sort
-from jax_oblivious._rows import PyTree
+from jax_oblivious._boundary.checks import (
+    Scalar,
+    check_count,
+    check_positive,
+    check_share,
+    static_number,
+)
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import matmul, normalized, working_dtype
+from jax_oblivious._jax.selection import kth_smallest, sort
 from jax_oblivious.baselines._rule import (
     Inputs,
     Transformation,
@@ -77,7 +83,7 @@ def geometric_median(iterations: int = 8) -> Transformation:
         def improve(_: int, centre: Array) -> Array:
             return seen.mean(1 / lengths(seen.matrix - centre[None]).clip(1e-6))
 
-        return manual.fori_loop(0, iterations, improve, jnp.zeros_like(seen.matrix[0]))
+        return loops.fori_loop(0, iterations, improve, jnp.zeros_like(seen.matrix[0]))
 
     return stateless(rule)
 
@@ -127,7 +133,7 @@ def centred_clipping(radius: Scalar, iterations: int = 1) -> Transformation:
             shares *= jnp.where(sizes > radius, radius / sizes, 1)
             return (1 - shares.sum()) * centre + matmul(shares, seen.matrix)
 
-        centre = manual.fori_loop(0, iterations, improve, last)
+        centre = loops.fori_loop(0, iterations, improve, last)
         return centre, centre
 
     def start(params: PyTree) -> Array:

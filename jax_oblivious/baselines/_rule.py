@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_oblivious._kernels.manual import varying_like
-from jax_oblivious._kernels.numerics import matmul, normalized
-from jax_oblivious._rows import PyTree, Rows, as_rows, check_like, one_row
+from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like, one_row
+from jax_oblivious._jax.loops import varying_like
+from jax_oblivious._jax.numerics import matmul, normalized
 from jax_oblivious._training import keywords
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._checks import Scalar, check_count, check_positive, check_share
-from jax_oblivious._kernels.numerics import matmul, normalized, ratio
-from jax_oblivious._rows import PyTree
-from jax_oblivious._training.paths import Loss
+from jax_oblivious._boundary.checks import Scalar, check_count, check_positive, check_share
+from jax_oblivious._boundary.oracle import Loss
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._jax.numerics import matmul, normalized, ratio
 from jax_oblivious.baselines._rule import (
     Inputs,
     Transformation,

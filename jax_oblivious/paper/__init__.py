@@ -5,8 +5,6 @@ Noise", NeurIPS 2023. `docs/paper.md` maps each statement to its function and li
 departures from the printed text.
 """
 
-from jax_oblivious._shift.schedule import k_range, shift_rounds
-from jax_oblivious._shift.scheduled import amplification_repeats, shift_1d, shift_high_d
 from jax_oblivious.paper._bounds import (
     inexact_oracle_rows,
     learner_steps,
@@ -22,9 +20,11 @@ from jax_oblivious.paper._constructions import (
     median_tightness,
 )
 from jax_oblivious.paper._decoding import mean_from_optimizer, subsample_list_decode
-from jax_oblivious.paper._descent import noisy_grad_desc
+from jax_oblivious.paper._inexact_oracle import InexactGradients, inexact_oracle
 from jax_oblivious.paper._learner import Iterates, inexact_learner
-from jax_oblivious.paper._oracle import InexactGradients, inexact_oracle
+from jax_oblivious.paper._noisy_grad_desc import noisy_grad_desc
+from jax_oblivious.paper._schedule import k_range, shift_rounds
+from jax_oblivious.paper._shift_high_d import amplification_repeats, shift_1d, shift_high_d
 from jax_oblivious.paper._steps import (
     Rotation,
     choose_k,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jax_oblivious._checks import (
+from jax_oblivious._boundary.checks import (
     ceil,
     check_alpha,
     check_count,
@@ -12,7 +12,7 @@ from jax_oblivious._checks import (
     check_positive,
     floor,
 )
-from jax_oblivious._shift.schedule import exp_count
+from jax_oblivious.paper._schedule import exp_count
 
 
 def rough_estimate_rows(alpha: float, delta: float = 0.05) -> int | float:

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels.cloud import row_sizes
-from jax_oblivious._kernels.numerics import take
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.oracle import Oracle
+from jax_oblivious._boundary.rows import PyTree, Rows, as_rows
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status, worst_of
+from jax_oblivious._cluster.sample import row_sizes
+from jax_oblivious._jax.numerics import take
 from jax_oblivious._mean.filtering import robust_mean
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._rows import PyTree, Rows, as_rows
-from jax_oblivious._sharding import compiled
-from jax_oblivious._shift.schedule import check_limit
-from jax_oblivious._status import Status, worst_of
-from jax_oblivious._training.queries import Oracle
 from jax_oblivious.paper._bounds import chance_of_no_clean_subset, subsample_list_size, subset_rows
+from jax_oblivious.paper._schedule import check_limit
 
 MAX_LIST_SIZE = 2**16
 _SMALL_CORRUPTION = 0.25  # the paper's "sufficiently small constant" c
@@ -43,7 +43,7 @@ def subsample_list_decode(
     key: Array,
     samples: PyTree,
     alpha: float,
-    sigma: _checks.Scalar | None = None,
+    sigma: checks.Scalar | None = None,
     *,
     eta: float = 0.5,
     delta: float = 0.05,
@@ -64,10 +64,10 @@ def subsample_list_decode(
     (64, 0.0)
     """
     size = usual = subsample_list_size(alpha, eta, delta)
-    sigma, rows = _checks.check_sigma(sigma), as_rows("samples", samples)
-    _checks.check_enough_rows("samples", rows.size, alpha)
+    sigma, rows = checks.check_sigma(sigma), as_rows("samples", samples)
+    checks.check_enough_rows("samples", rows.size, alpha)
     if list_size is not None:
-        size = _checks.check_count("list_size", list_size)
+        size = checks.check_count("list_size", list_size)
     elif is_singleton(alpha, eta):
         mean, status = robust_mean(key, samples, alpha, sigma)
         valid = (status != int(Status.NO_USABLE_ROWS))[None]
@@ -76,7 +76,7 @@ def subsample_list_decode(
         "list entries", size, "max_list_size", max_list_size, "Use a larger eta or a list_size"
     )
     few = chance_of_no_clean_subset(float(alpha), eta, max(size, usual), rows.size) > float(delta)
-    return _subset_means(_checks.check_key(key), rows, int(size), subset_rows(eta), few)
+    return _subset_means(checks.check_key(key), rows, int(size), subset_rows(eta), few)
 
 
 def mean_from_optimizer(

@@ -1,34 +1,36 @@
 """The inexact learner: anything that finds a small gradient, given nearly right ones."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_oblivious import _checks
-from jax_oblivious._kernels import manual
-from jax_oblivious._kernels.numerics import select, total_norm
-from jax_oblivious._rows import PyTree, check_like
-from jax_oblivious._shift.schedule import check_limit
-from jax_oblivious._status import Status, worst_of
-from jax_oblivious._tracking.interface import is_blank
-from jax_oblivious._training.descent import optimizer_step
-from jax_oblivious._training.queries import Oracle, check_params
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.oracle import Oracle, check_params, optimizer_step
+from jax_oblivious._boundary.rows import PyTree, check_like
+from jax_oblivious._boundary.status import Status, is_blank, worst_of
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import total_norm
 from jax_oblivious.paper._bounds import learner_steps
+from jax_oblivious.paper._schedule import check_limit
 
 MAX_STEPS = 10**7
 
 Learner = Callable[[Array, Oracle, PyTree], PyTree]
 """`learner(key, gradient, params)` returns parameters, or `Iterates`."""
 
-Gradient = Callable[[Array, PyTree], tuple[PyTree, Array]]  # an estimate, and its status
+Gradient = Callable[[Array, PyTree, Any], tuple[PyTree, Array, Any]]
+"""`gradient(key, params, memory)` returns an estimate, its status, and the next memory."""
 
 
 class Iterates(NamedTuple):
     """The iterate of smallest estimated gradient norm; from `noisy_grad_desc`, one per path.
+
+    On small batches that norm is mostly noise. There an optax learner gives its last iterate whose
+    norm is within four times the smallest.
 
     Attributes:
         params: that iterate.
@@ -54,9 +56,13 @@ def check_steps(
         steps = learner_steps(smoothness, gap, epsilon)
     elif steps is None or gap is not None or epsilon is not None:
         raise ValueError("Give either steps, or both gap and epsilon with smoothness.")
-    steps = _checks.check_count("steps", steps)
+    steps = checks.check_count("steps", steps)
     check_limit("steps", steps, "max_steps", max_steps, "Use fewer steps or a larger epsilon")
     return steps
+
+
+def no_iterate(params: PyTree) -> Iterates:
+    return Iterates(params, jnp.array(jnp.inf, float), jnp.array(False), worst_of())
 
 
 def _judge(params: PyTree, estimate: PyTree, status: Array) -> Iterates:
@@ -69,30 +75,44 @@ def descend(
     key: Array,
     gradient: Gradient,
     params: PyTree,
+    memory: Any,
     optimizer: optax.GradientTransformation,
     steps: int,
+    tolerance: float = 1.0,
 ) -> Iterates:
-    """The iterate of smallest estimated gradient. A step without an estimate is skipped."""
+    """The last iterate whose estimated gradient is below `tolerance` times the smallest so far.
+
+    A step without an estimate is skipped.
+    """
 
     def step(index: Array, state: tuple) -> tuple:
-        (params, opt_state), best = state
-        estimate, status = gradient(jax.random.fold_in(key, index), params)
+        (params, opt_state), best, smallest, memory = state
+        estimate, status, memory = gradient(jax.random.fold_in(key, index), params, memory)
         now = _judge(params, estimate, status)
         estimate = jax.tree.map(lambda g, x: g.astype(x.dtype), estimate, params)
         updates, opt_state = optimizer_step(optimizer, estimate, opt_state, params)
         moved = optax.apply_updates(params, updates), opt_state
-        better = (now.gradient_norm < best.gradient_norm) | ~best.valid
-        return select(now.valid, moved, state[0]), select(better, now, best)
+        better = (now.gradient_norm < tolerance * smallest) | ~best.valid
+        smallest = jnp.minimum(smallest, now.gradient_norm)
+        return (
+            optax.tree.where(now.valid, moved, state[0]),
+            optax.tree.where(better, now, best),
+            smallest,
+            memory,
+        )
 
-    none = Iterates(params, jnp.array(jnp.inf, float), jnp.array(False), worst_of())
-    return manual.fori_loop(0, steps, step, ((params, optimizer.init(params)), none))[1]
+    none = no_iterate(params)
+    start = (params, optimizer.init(params)), none, none.gradient_norm, memory
+    return loops.fori_loop(0, steps, step, start)[1]
 
 
-def run_black_box(key: Array, gradient: Gradient, params: PyTree, learner: Learner) -> Iterates:
+def run_black_box(
+    key: Array, gradient: Gradient, params: PyTree, memory: Any, learner: Learner
+) -> Iterates:
     """A user's learner sees no statuses, so one more query judges its result."""
 
     def plain(key: Array, x: PyTree) -> PyTree:
-        estimate, status = gradient(key, x)
+        estimate, status, _ = gradient(key, x, memory)
         return jax.tree.map(
             lambda g, x: jnp.where(is_blank(status), 0, g).astype(x.dtype), estimate, x
         )
@@ -101,7 +121,7 @@ def run_black_box(key: Array, gradient: Gradient, params: PyTree, learner: Learn
     found = learner(key, plain, params)
     found = found.params if isinstance(found, Iterates) else found
     check_like("the learner's result", found, "params", params)
-    return _judge(found, *gradient(last, found))
+    return _judge(found, *gradient(last, found, memory)[:2])
 
 
 def inexact_learner(
@@ -126,8 +146,10 @@ def inexact_learner(
     >>> round(float(found.params), 3)
     3.0
     """
-    optimizer = optax.sgd(1 / _checks.check_positive("smoothness", smoothness))
+    optimizer = optax.sgd(1 / checks.check_positive("smoothness", smoothness))
     steps, params = check_steps(smoothness, steps, gap, epsilon, max_steps), check_params(params)
-    key = _checks.check_key(key)
-    with manual.varying_like(key, params, results_of=lambda: gradient(key, params)):
-        return descend(key, lambda k, x: (gradient(k, x), worst_of()), params, optimizer, steps)
+    key = checks.check_key(key)
+    with loops.varying_like(key, params, results_of=lambda: gradient(key, params)):
+        return descend(
+            key, lambda k, x, _: (gradient(k, x), worst_of(), None), params, None, optimizer, steps
+        )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_oblivious import _checks
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.rows import as_array, as_rows
+from jax_oblivious._jax.numerics import working_dtype
 from jax_oblivious._kernels import intervals, rotations
-from jax_oblivious._kernels.numerics import working_dtype
 from jax_oblivious._kernels.rotations import Rotation
-from jax_oblivious._rows import as_array, as_rows
-from jax_oblivious._shift.schedule import MAX_BINS, check_limit
+from jax_oblivious.paper._schedule import MAX_BINS, check_limit
 
 _MAX_HAAR_DIM = 8192
 
@@ -27,7 +27,7 @@ def _columns(name: str, values: Any) -> Array:
 def _per_column(name: str, value: Any, columns: Array) -> Array:
     if name != "centre" and not isinstance(value, jax.core.Tracer):
         for each in np.ravel(value):
-            _checks.check_positive(name, each)
+            checks.check_positive(name, each)
     return jnp.broadcast_to(as_array(name, value).astype(columns.dtype), columns.shape[:-1])
 
 
@@ -39,7 +39,7 @@ def interval_masses(samples: Any, width: Any, bins: int, *, max_bins: int = MAX_
     >>> jo.paper.interval_masses([0.5, -1.5, 1.2, 99.0], 1.0, 3).tolist()
     [0.25, 0.5, 0.0]
     """
-    check_limit("bins", _checks.check_count("bins", bins), "max_bins", max_bins, "Use fewer")
+    check_limit("bins", checks.check_count("bins", bins), "max_bins", max_bins, "Use fewer")
     x = _columns("samples", samples)
     return jnp.moveaxis(intervals.interval_masses(x, _per_column("width", width, x), bins), -1, 0)
 
@@ -53,8 +53,8 @@ def p_hat(masses: Any) -> Array:
     [1.0, 1.0, 2.0]
     """
     x = _columns("masses", masses)
-    _checks.check_count("The number of bins", x.shape[-1], intervals.BAND + 1)
-    return jnp.moveaxis(intervals.crossing_bound(x), -1, 0)
+    checks.check_count("The number of bins", x.shape[-1], intervals.BAND + 1)
+    return jnp.moveaxis(intervals.p_hat(x), -1, 0)
 
 
 def choose_k(bound: Any, ks: Sequence[int], eta: float) -> tuple[Array, Array]:
@@ -66,8 +66,8 @@ def choose_k(bound: Any, ks: Sequence[int], eta: float) -> tuple[Array, Array]:
     >>> int(k), bool(passed)
     (3, True)
     """
-    x, eta = _columns("bound", bound), _checks.check_fraction("eta", eta)
-    chosen = tuple(_checks.check_count("each of ks", k) for k in ks)
+    x, eta = _columns("bound", bound), checks.check_fraction("eta", eta)
+    chosen = tuple(checks.check_count("each of ks", k) for k in ks)
     if not chosen or max(chosen) >= x.shape[-1]:
         raise ValueError(f"ks must hold integers below {x.shape[-1]}, the length of bound.")
     k, ratio = intervals.choose_k(x, chosen, eta)
@@ -84,7 +84,7 @@ def conditional_mean(samples: Any, radius: Any, centre: Any = 0.0) -> tuple[Arra
     """
     x = _columns("samples", samples)
     middle = _per_column("centre", centre, x)
-    inside = intervals.window_moments(x, middle, _per_column("radius", radius, x))
+    inside = intervals.conditional_mean(x, middle, _per_column("radius", radius, x))
     return middle + inside.mean, inside.rows
 
 
@@ -96,9 +96,9 @@ def haar_rotation(key: Array, dim: int, *, max_dim: int = _MAX_HAAR_DIM) -> Rota
     True
     """
     check_limit(
-        "matrix rows", _checks.check_count("dim", dim), "max_dim", max_dim, "Use fast_rotation"
+        "matrix rows", checks.check_count("dim", dim), "max_dim", max_dim, "Use fast_rotation"
     )
-    return rotations.haar(_checks.check_key(key), dim, float)
+    return rotations.haar(checks.check_key(key), dim, float)
 
 
 def fast_rotation(key: Array, dim: int) -> Rotation:
@@ -108,4 +108,4 @@ def fast_rotation(key: Array, dim: int) -> Rotation:
     >>> round(float(jnp.linalg.norm(spread)), 3), bool(jnp.abs(spread).max() < 0.05)
     (1.0, True)
     """
-    return rotations.fast(_checks.check_key(key), _checks.check_count("dim", dim), float)
+    return rotations.fast(checks.check_key(key), checks.check_count("dim", dim), float)

@@ -1,0 +1,1 @@
+"""The accuracy of the shift and mean estimators."""

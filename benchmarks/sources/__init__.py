@@ -1,0 +1,1 @@
+"""Training with Byzantine and faulty sources."""

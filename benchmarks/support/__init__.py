@@ -1,0 +1,1 @@
+"""Flags, tables, timing, models and data that several benchmarks share."""

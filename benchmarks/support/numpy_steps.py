@@ -1,0 +1,90 @@
+"""One step of the paper's estimator in vectorised NumPy and SciPy, for timing and for tests.
+
+It shares the anchor's summary and the constants with the library, but none of its kernels.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from jax_oblivious._kernels import rotations
+from jax_oblivious.paper import _small_batch_1d as ours
+
+EDGES = np.array(ours._EDGES)
+
+
+def _p_hat_matrices():
+    """P-hat at each k and its sum up to k, for unit mass in each shell, as it is printed."""
+    widths = np.diff(EDGES, prepend=0)
+    below = np.r_[np.zeros((1, len(EDGES))), np.repeat(np.diag(1 / widths), widths, 0).cumsum(0)]
+
+    def between(low, high):
+        return below[np.clip(high, 0, EDGES[-1])] - below[np.clip(low, 0, EDGES[-1])]
+
+    j = np.arange(1, EDGES[-1])
+    bands = between(j - 4, j + 5)
+    bound = np.array(
+        [between(i - 5, i + 5) + (i - j[j < i]) ** -2.0 @ bands[j < i] for i in range(EDGES[-1])]
+    )
+    return np.float32(bound[EDGES[:-1]]), np.float32(bound.cumsum(0)[EDGES[:-1]])
+
+
+P_HAT, TOTAL = _p_hat_matrices()
+
+
+def _transform(x, dim):
+    lengths = rotations._factors(dim)
+    x = x.reshape(-1, *lengths)
+    turned = scipy.fft.dctn(x, 4, axes=range(1, x.ndim), norm="ortho", workers=-1)
+    return turned.reshape(len(x), -1)
+
+
+def _rough_estimate(x, s2, last, alpha):
+    rows = len(x)
+    size = min(rows, max(ours._LEAST_PIECE, math.ceil(ours._PIECE / alpha**2)))
+    ends = np.arange(size + 1) * rows // size
+    piece = np.sort(x[np.random.default_rng(0).integers(ends[:-1], ends[1:])].T, axis=1).T
+    quantiles = piece[((np.arange(len(s2.quantiles)) + 0.5) / len(s2.quantiles) * size).astype(int)]
+    table = (quantiles.T[:, :, None] - s2.quantiles.T[:, None]).reshape(x.shape[1], -1)
+    median = np.partition(table, table.shape[1] // 2 - 1)[:, table.shape[1] // 2 - 1]
+    rank = (s2.ranks.mean(0) * size).astype(int).clip(max=size - 1)
+    starts = np.stack([last, median, np.take_along_axis(piece, rank[None], 0)[0]])
+    below, above = (
+        np.stack([np.count_nonzero(x < start + side * s2.width, 0) for start in starts])
+        / np.float32(rows)
+        - rank
+        for side, rank in zip(np.float32([-EDGES[0], EDGES[0]]), s2.ranks, strict=True)
+    )
+    best = np.choose((abs(above - below) + abs(above + below) / 2).argmin(0), starts)
+    radius = np.float32(EDGES[0]) * s2.width
+    found = np.count_nonzero(abs(x - best) <= radius, 1) > x.shape[1] / 2
+    mean = x[found].mean(0) if found.any() and x.shape[1] >= ours._MANY else best
+    return np.where(abs(mean - best) > radius, mean, best)
+
+
+def step(rows, signs, memory, alpha):
+    """The gradient behind finite `(rows, dim)`, for a path's `memory` as NumPy arrays."""
+    (count, dim), s2 = rows.shape, memory.reference
+    x = _transform(np.pad(rows * signs, ((0, 0), (0, len(s2.centre) - dim))), dim)
+    position = _rough_estimate(x, s2, s2.centre + memory.shift, alpha)
+
+    offsets = x - position
+    distances = abs(offsets)
+    near = distances.mean(1) <= s2.reach
+    if s2.reach > 0 and near.sum() >= s2.near * count / 2:
+        offsets, distances = offsets[near], distances[near]
+    counts = np.stack([np.count_nonzero(distances <= np.float32(e) * s2.width, 0) for e in EDGES])
+    masses = np.float32(counts / count + s2.masses) / 2
+    shells, k = np.diff(masses, axis=0, prepend=0), EDGES[:-1, None]
+    with np.errstate(all="ignore"):
+        sensitivity = ours._SENSITIVITY * k * (P_HAT @ shells) / (TOTAL @ shells)
+        squares = (((EDGES - np.diff(EDGES, prepend=0) / 2) ** 2)[:, None] * shells).cumsum(0)[:-1]
+        variance = squares / (count * masses[:-1] ** 2) / (1 - sensitivity.clip(max=0.9)) ** 2
+    risk = np.where(count * masses[:-1] > 1, variance + (ours._SIGMA**2 / k) ** 2, np.inf)
+    index = risk.argmin(0)
+
+    inside = distances <= np.float32(EDGES[index]) * s2.width
+    mean = np.einsum("rd,rd->d", offsets, inside) / np.count_nonzero(inside, 0).clip(1)
+    estimate = position + mean - np.take_along_axis(s2.means, index[None], 0)[0]
+    return _transform(estimate, dim)[0, :dim] * signs

@@ -1,0 +1,1 @@
+"""Geometry on sketched rows: clusters, the gaps between them, and windows around them."""

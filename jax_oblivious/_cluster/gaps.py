@@ -1,0 +1,110 @@
+"""Where a cluster ends: the one test of a gap that the decoder and the trackers share.
+
+Everything here looks at `outward`: the rows' squared distances from a centre, in ascending order,
+positive, and infinite for rows that are not usable.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding
+from jax_oblivious._jax.selection import sort
+
+CLEAR = 1.5  # in log distance: a factor of 4.5, past which a gap is no better for being wider
+_STRAYS = 32  # one row in this many may lie in a gap
+_CHANCE = 2.5  # a tail of bounded variance leaps this far before its last row once in 150 times
+COMPACT = 3.0  # a compact set's last row is within this many times its median distance
+
+
+class Ball(NamedTuple):
+    """A set of rows, in a form that does not grow with them."""
+
+    centre: Array
+    squared_radius: Array
+
+    def members(self, sample: Sample) -> Array:
+        inside = centre_on(sample, self.centre).norms <= self.squared_radius
+        return inside.astype(sample.points.dtype)
+
+
+def outward_from(sample: Sample, centre: Array) -> Array:
+    return sort(centre_on(sample, centre).norms) + rounding(centre)
+
+
+def within(sample: Sample, centre: Array, outward: Array, count: Array) -> Array:
+    """1 for the `count` rows nearest the centre, and for those tied with them."""
+    reach = outward[count.astype(jnp.int32).clip(1) - 1] + rounding(centre)
+    return (sample.usable & (centre_on(sample, centre).norms <= reach)).astype(outward.dtype)
+
+
+def mean_of(sample: Sample, weights: Array) -> Array:
+    return matmul(normalized(weights), sample.points)
+
+
+def counts_of(outward: Array) -> Array:
+    return jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
+
+
+def clarity(outward: Array, known: Array | None = None) -> Array:
+    """How clear the gap after each row is: zero if chance explains it, and at most about `CLEAR`.
+
+    In log distance, a gap must be half as wide as the outer three quarters of the ball before it,
+    and wider still if few rows lie before it or after it. Heavy tails make that a high bar, so
+    past a `known` edge, the squared distance of earlier batches' gap, a width of 1 is assumed.
+    """
+    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
+    strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // 8)
+    logs = jnp.log(outward.clip(max=WIDEST)) / 2
+    step, leap = (logs[jnp.minimum(inside + skip, usable - 1)] - logs for skip in (0, strays))
+
+    before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
+    width = (logs - logs[(inside - 1) // 4]).clip(max=2 * CLEAR)
+    part = 0.5 + 6 / before
+    least = jnp.maximum(width * part, 0.1 + 2 / before)
+    least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
+    if known is not None:
+        least = jnp.where(logs + step > jnp.log(known) / 2, least.clip(max=part), least)
+    # The single step places the gap among its strays; of equally clear gaps the nearer wins.
+    score = (leap.clip(max=CLEAR) + step.clip(max=CLEAR) / 4) * (1 - 0.2 * before / len(logs))
+    return jnp.where((leap > least) & (inside < usable), score, 0)
+
+
+def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array]:
+    """After which rows a gap comes, or the last row; and how far out each is, in median distances.
+
+    The first `skipped` rows do not count towards the medians.
+    """
+    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    last = inside == jnp.isfinite(outward).sum(dtype=jnp.int32)
+    return (clarity(outward) > 0) | last, jnp.sqrt(
+        ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2])
+    )
+
+
+def settle(
+    sample: Sample, start: Array, merit: Callable[[Array, Array], Array], least: Array, moves: int
+) -> tuple[Ball, Array, Array]:
+    """Move a ball from `start` to its rows' mean, `moves` times; with its count and its merit.
+
+    Each time it ends after the row of highest `merit(outward, its last count or 0)`. If no row has
+    any, it holds `least` rows.
+    """
+
+    def move(_: int, state: tuple[Array, Ball, Array, Array]) -> tuple[Array, Ball, Array, Array]:
+        centre, count = state[0], state[2]
+        outward = outward_from(sample, centre)
+        merits = merit(outward, count)
+        best = merits.argmax()
+        last = jnp.where(merits.max() > 0, best, least.astype(best.dtype).clip(1) - 1)
+        edge = jnp.sqrt(jnp.append(outward, jnp.inf)[last + jnp.arange(2)].clip(max=WIDEST))
+        ball = Ball(centre, 1.0001 * edge.prod())  # so that rounding splits no tie
+        return mean_of(sample, ball.members(sample)), ball, counts_of(outward)[last], merits.max()
+
+    zero = jnp.zeros((), start.dtype)
+    return loops.fori_loop(0, moves, move, (start, Ball(start, zero), zero, zero))[1:]

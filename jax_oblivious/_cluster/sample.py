@@ -1,0 +1,120 @@
+"""A sketched sample, measured in a unit in which squares cannot overflow."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_oblivious._jax.hashing import uniform
+from jax_oblivious._jax.numerics import (
+    squared_distances,
+    squared_norm,
+)
+from jax_oblivious._jax.selection import (
+    from_ordinal,
+    kth_smallest,
+    to_ordinal,
+)
+
+FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
+_HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
+WIDEST = 1e33  # a squared radius, in units, that holds every usable row
+ABOUT = 0.7  # a result with status OK rests on at least this much of alpha's share of the rows
+
+
+class Sample(NamedTuple):
+    points: Array  # (rows, columns), in units; zero where not usable
+    usable: Array  # present, finite and not huge
+    present: Array  # how many rows were given, usable or not
+    usable_rows: Array
+    at_rest: Array  # whether all finite rows are zero, as in a warm-up: a gradient, but no layout
+
+    def distances(self, centres: Array) -> Array:
+        """Squared distances from each centre to each row; infinite to rows that are not usable."""
+        return jnp.where(self.usable[None], squared_distances(centres, self.points), jnp.inf)
+
+
+class Centred(NamedTuple):
+    """A sample measured from a centre, so that products of nearby points do not cancel."""
+
+    points: Array  # zero where not usable
+    norms: Array  # squared; infinite where not usable
+
+
+def huge(dtype: Any) -> float:
+    """The size from which an entry counts as broken."""
+    return float(jnp.finfo(dtype).max) ** _HUGE_EXPONENT
+
+
+def row_sizes(sketch: Array) -> Array:
+    """Each row's largest entry; infinite for a row that is broken or simply huge."""
+    return jnp.where(jnp.abs(sketch) < huge(sketch.dtype), jnp.abs(sketch), jnp.inf).max(axis=-1)
+
+
+def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> Array:
+    """A power of two near the size of the smaller rows, in which squares cannot overflow."""
+    rows = max(len(sketch) for sketch in sketches)
+    sizes = jnp.stack([jnp.pad(row_sizes(sketch), (0, rows - len(sketch))) for sketch in sketches])
+    known = (sizes > 0) & (sizes < jnp.inf)
+    if present is not None:
+        known &= present[None]
+    rank = jnp.ceil(known.sum(axis=1, dtype=sizes.dtype) * (alpha / 4))
+    typical = kth_smallest(jnp.where(known, sizes, jnp.inf), rank, exact=False)
+    typical = jnp.where(rank > 0, typical, 0).max()
+    mantissa = jnp.finfo(sizes.dtype).nmant
+    return jnp.where(typical > 0, from_ordinal(to_ordinal(typical) >> mantissa << mantissa), 1)
+
+
+def as_sample(sketch: Array, unit: Array, present: Array | None = None) -> Sample:
+    """Measure the sketch in `unit`s and set aside the rows that are plainly broken."""
+    sizes = row_sizes(sketch) if present is None else jnp.where(present, row_sizes(sketch), jnp.inf)
+    usable, largest = sizes / FARTHEST < unit, jnp.where(sizes < jnp.inf, sizes, -1).max()
+    given = (
+        jnp.full((), len(sketch), sketch.dtype)
+        if present is None
+        else present.sum(dtype=sketch.dtype)
+    )
+    points = jnp.where(usable[:, None], sketch, 0) / unit
+    return Sample(points, usable, given, usable.sum(dtype=sketch.dtype), largest == 0)
+
+
+def stack(*samples: Sample) -> Sample:
+    """Samples along a new first axis, padded with rows that are not usable."""
+    rows = max(len(sample.points) for sample in samples)
+    padded = (
+        sample._replace(
+            points=jnp.pad(sample.points, ((0, rows - len(sample.points)), (0, 0))),
+            usable=jnp.pad(sample.usable, (0, rows - len(sample.points))),
+        )
+        for sample in samples
+    )
+    return jax.tree.map(lambda *fields: jnp.stack(fields), *padded)
+
+
+def thin(seed: Array, sample: Sample, alpha: float, at_least: int = 2048) -> Sample:
+    """At most enough rows to show the sample's layout: 128 clean ones, and `at_least` in all."""
+    rows, size = len(sample.points), max(at_least, math.ceil(128 / alpha))
+    if rows <= size:
+        return sample
+    edges = np.arange(size + 1) * rows // size
+    jitter = uniform(seed, (size,)) * np.diff(edges).astype(np.float32)
+    chosen = edges[:-1].astype(np.int32) + jitter.astype(jnp.int32)
+    usable = sample.usable[chosen]
+    count = usable.sum(dtype=sample.usable_rows.dtype)
+    return Sample(
+        sample.points[chosen], usable, sample.present * (size / rows), count, sample.at_rest
+    )
+
+
+def fewest_clean(alpha: float, rows: Array) -> Array:
+    """A count that the clean rows fall below only by three standard deviations of bad luck."""
+    expected = alpha * rows
+    return jnp.floor(jnp.maximum(expected - 3 * jnp.sqrt(expected * (1 - alpha)), expected / 2))
+
+
+def centre_on(sample: Sample, centre: Array) -> Centred:
+    points = jnp.where(sample.usable[:, None], sample.points - centre[None], 0)
+    return Centred(points, jnp.where(sample.usable, squared_norm(points), jnp.inf))

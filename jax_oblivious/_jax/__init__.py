@@ -1,0 +1,1 @@
+"""Loops, branches and numerics that work round the limits of JAX and XLA."""

@@ -1,0 +1,104 @@
+"""Work on many independent columns or paths, as many at a time as a cache or a budget holds."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.branches import max_over_vmap
+from jax_oblivious._jax.numerics import take
+from jax_oblivious._jax.selection import indices_of
+
+_CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
+# XLA shares a CPU kernel's result among threads, and vectorises it only if the shares are even.
+ALIGNED = 64
+_CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
+
+
+def in_blocks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
+    """`function(*arrays)`, computed on `size` entries of axis 0 at a time."""
+    if (length := len(arrays[0])) <= size:
+        return function(*arrays)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -length % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded.reshape(-1, size, *x.shape[1:])
+
+    results = lax.map(lambda block: function(*block), [split(x) for x in arrays])
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:length], results)
+
+
+def by_columns(function: Callable[..., Any], columns: Array, *others: Array) -> Any:
+    """`function(columns, *others)`: in blocks on the CPU, where that is several times faster."""
+    size = max(_CPU_ENTRIES // columns.shape[1], 1)
+    if len(columns) <= size:
+        return function(columns, *others)
+    return lax.platform_dependent(
+        columns, *others, cpu=lambda *x: in_blocks(function, size, *x), default=function
+    )
+
+
+def block_size(count: int, bytes_each: int, budget: int) -> int:
+    """The size of the fewest even blocks that each fit in `budget`; at least one."""
+    return math.ceil(count / math.ceil(count / max(budget // bytes_each, 1)))
+
+
+def within_budget(
+    function: Callable[..., Any], bytes_each: int, budget: int | None, *arrays: Array
+) -> Any:
+    """`function(*arrays)`, in blocks if it would need more than `budget`, or the platform's own."""
+    cpu, default = (
+        block_size(len(arrays[0]), bytes_each, budget or usual)
+        for usual in (_CPU_BUDGET, ACCELERATOR_BUDGET)
+    )
+    if cpu == default:
+        return in_blocks(function, cpu, *arrays)
+    return lax.platform_dependent(
+        *arrays,
+        cpu=functools.partial(in_blocks, function, cpu),
+        default=functools.partial(in_blocks, function, default),
+    )
+
+
+def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:
+    """Replace each live path by `function` of it, `at_once` at a time. Idle slots cost nothing."""
+    size = len(live)
+
+    def run(paths: Any, live: Array) -> Any:
+        return jax.vmap(lambda path, alive: optax.tree.where(alive, function(path), path))(
+            paths, live
+        )
+
+    if size == 1:  # no loop, which would be a round trip to the host
+        return optax.tree.where(live[0], take(function(take(paths, 0)), None), paths)
+    if at_once >= size:
+        return run(paths, live)
+    order = indices_of(live, at_once)
+
+    def fetch(paths: Any, slots: Array) -> Any:
+        """Past the last live path the first one stands in, and its result is dropped."""
+        return take(paths, jnp.where(slots < size, slots, order[0]))
+
+    def advance(group: Array, paths: Any) -> Any:
+        if at_once == 1:  # without vmap, whose batched loops and products are slower
+            slots = order[group]
+            done = function(fetch(paths, slots))
+        else:
+            slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
+            done = jax.vmap(function)(fetch(paths, slots))
+        return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
+
+    groups = -(-live.sum(dtype=jnp.int32) // at_once)
+    return loops.fori_loop(0, max_over_vmap(groups), advance, paths)
+
+
+def paths_at_once(slots: int, bytes_each: int, budget: int | None) -> int:
+    """How many paths to vectorise. Without a `budget`, a CPU is fastest with one at a time."""
+    usual = 0 if jax.default_backend() == "cpu" else ACCELERATOR_BUDGET
+    return block_size(slots, bytes_each, budget or usual)

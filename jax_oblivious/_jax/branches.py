@@ -1,0 +1,68 @@
+"""Branches and loops that still skip work under `vmap`.
+
+A batched `lax.cond` runs both branches, and a loop with a batched bound copies its whole state
+every round. Deciding once for the whole batch keeps them real branches and plain loops.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jax_oblivious._jax.loops import vary
+
+
+@custom_vmap
+def max_over_vmap(value: Array) -> Array:
+    """The largest `value`, an integer or a boolean, over the batches of the enclosing `vmap`s."""
+    return value
+
+
+@max_over_vmap.def_vmap
+def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return max_over_vmap(value.max(axis=0, initial=value.dtype.type(0))), False
+
+
+@custom_vmap
+def _own_condition(condition: Array) -> Array:
+    """A `condition` known to hold somewhere in the batch. Without `vmap` it is a constant."""
+    return jnp.ones_like(condition)
+
+
+@_own_condition.def_vmap
+def _keep_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
+
+
+def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute() if condition else otherwise`, computed only if some batch element needs it."""
+    return lax.cond(
+        max_over_vmap(condition),
+        lambda: vary(optax.tree.where(_own_condition(condition), compute(), otherwise)),
+        lambda: vary(otherwise),
+    )
+
+
+def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`when`, for many small arrays. A branch copies each result, so they travel as one vector."""
+    leaves, structure = jax.tree.flatten(otherwise)
+
+    def words(leaf: Array) -> Array:
+        wide = leaf.astype(jnp.uint32) if leaf.dtype == bool else leaf
+        return lax.bitcast_convert_type(wide, jnp.uint32)
+
+    def pack(tree: Any) -> Array:
+        return jnp.concatenate([words(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+
+    def restore(part: Array, like: Array) -> Array:
+        part = part.reshape(like.shape + (2,) * (like.dtype.itemsize == 8))
+        return part != 0 if like.dtype == bool else lax.bitcast_convert_type(part, like.dtype)
+
+    ends = np.cumsum([leaf.size * max(leaf.dtype.itemsize // 4, 1) for leaf in leaves])
+    parts = jnp.split(when(condition, lambda: pack(compute()), pack(otherwise)), ends[:-1])
+    return jax.tree.unflatten(structure, map(restore, parts, leaves))

@@ -1,0 +1,76 @@
+"""Floating-point helpers shared by the other kernels."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._jax import loops
+
+
+def working_dtype(*dtypes: Any) -> Any:
+    """float64 if any of `dtypes` is, otherwise float32."""
+    return jnp.float64 if any(dtype == jnp.float64 for dtype in dtypes) else jnp.float32
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """`numerator / denominator`, and zero where the denominator is not positive."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
+def normalized(weights: Array) -> Array:
+    """Weights scaled to sum to one along the last axis; all-zero weights stay zero."""
+    return ratio(weights, weights.sum(-1, keepdims=True))
+
+
+def squared_norm(x: Array) -> Array:
+    """The squared length along the last axis."""
+    return jnp.sum(x * x, axis=-1)
+
+
+def total_norm(leaves: list[Array]) -> Array:
+    """The length of all leaves taken together, without overflow or underflow of squares."""
+    top = jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in leaves]).max()
+    top = top.clip(max=float(jnp.finfo(top.dtype).max) / 16)  # or its reciprocal is flushed to zero
+    return top * jnp.sqrt(sum(jnp.sum(ratio(leaf, top) ** 2) for leaf in leaves))
+
+
+def rounding(points: Array) -> Array:
+    """The squared distance below which a point cannot be told from its neighbours."""
+    info = jnp.finfo(points.dtype)
+    return (4 * float(info.eps)) ** 2 * squared_norm(points) + float(info.eps) ** 4
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """All squared distances between the rows of `a` and of `b`.
+
+    It subtracts before it squares: `|a|^2 + |b|^2 - 2ab` cancels far from the origin.
+    """
+
+    def add_column(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + (columns[0][:, None] - columns[1][None, :]) ** 2, None
+
+    zeros = jnp.zeros((len(a), len(b)), a.dtype)
+    return loops.scan(add_column, zeros, (a.T, b.T), unroll=8)[0]
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index axis 0 of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def resolution(size: Array) -> Array:
+    """The distance below which two numbers of this size cannot be told apart; never zero."""
+    info = jnp.finfo(size.dtype)
+    return 16 * float(info.eps) * jnp.abs(size) + float(info.tiny / info.eps)
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

@@ -1,0 +1,89 @@
+"""Sorting and order statistics, through the integer image of floats.
+
+XLA's CPU backend sorts integers four times faster than floats, and counts faster still.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_oblivious._jax import hashing, loops
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def to_ordinal(x: Array) -> Array:
+    """Integers in the same order as the floats `x`."""
+    return _flip_negatives(lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
+
+
+def from_ordinal(ordinal: Array) -> Array:
+    """The inverse of `to_ordinal`."""
+    dtype = jnp.dtype(f"float{8 * ordinal.dtype.itemsize}")
+    return lax.bitcast_convert_type(_flip_negatives(ordinal), dtype)
+
+
+def midpoint(low: Array, high: Array) -> Array:
+    """`(low + high) // 2` for integers, without overflow."""
+    return (low & high) + ((low ^ high) >> 1)
+
+
+def sort(x: Array) -> Array:
+    """Sort NaN-free floats along the last axis."""
+    return from_ordinal(lax.sort(to_ordinal(x), is_stable=False))
+
+
+def indices_of(mask: Array, padding: int) -> Array:
+    """Where `mask` holds, and then its length; `jnp.nonzero` takes four times the kernels."""
+    indices = jnp.where(mask, jnp.arange(len(mask), dtype=jnp.int32), len(mask))
+    return jnp.pad(lax.sort(indices, is_stable=False), (0, padding), constant_values=len(mask))
+
+
+def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
+    """The `k`-th smallest (from 1) of NaN-free floats along the last axis, by counting.
+
+    With `exact=False` it takes half the steps and may be up to 1% too high.
+    """
+    ordinals = to_ordinal(x)
+    ones = jnp.ones(x.shape[-1], jnp.float32)
+    k = jnp.asarray(k).astype(jnp.float32)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = midpoint(low, high)
+        enough = (ordinals <= middle[..., None]).astype(jnp.float32) @ ones >= k
+        above = jnp.minimum(middle + 1, high)
+        return jnp.where(enough, low, above), jnp.where(enough, middle, high)
+
+    steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
+    return from_ordinal(loops.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])
+
+
+def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
+    """`count` random indices where `allowed` holds, one from each equal stretch of them.
+
+    Stratifying keeps the sample fair when the rows come sorted or interleaved.
+    """
+    ranks = jnp.cumsum(allowed.astype(jnp.int32))
+    edges = jnp.arange(count + 1, dtype=jnp.float32) * (ranks[-1].astype(jnp.float32) / count)
+    edges = edges.astype(jnp.int32)
+    widths = jnp.diff(edges).astype(jnp.float32)
+    jitter = (hashing.uniform(seed, (count,)) * widths).astype(jnp.int32)
+    return (ranks[None] > (edges[:-1] + jitter)[:, None]).argmax(axis=1)
+
+
+def quantile(x: Array, among: Array, level: float | Array) -> Array:
+    """The quantile of `x` where `among` holds, along the last axis; zero if it holds nowhere."""
+    ordered = sort(jnp.where(jnp.broadcast_to(among, x.shape), x, jnp.inf))
+    return quantile_of_sorted(ordered, among.sum(dtype=x.dtype), level)
+
+
+def quantile_of_sorted(ordered: Array, count: Array, level: float | Array) -> Array:
+    """The same of the first `count` entries."""
+    rank = (level * (count - 1)).clip(0)
+    low, high = (
+        lax.dynamic_index_in_dim(ordered, rounded.astype(jnp.int32), -1, keepdims=False)
+        for rounded in (jnp.floor(rank + 1e-3), jnp.ceil(rank - 1e-3))
+    )
+    return jnp.where(count > 0, low + (rank - jnp.floor(rank + 1e-3)).clip(0) * (high - low), 0)

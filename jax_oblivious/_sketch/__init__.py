@@ -1,0 +1,1 @@
+"""The two passes over full-width rows: random projections, and weighted sums."""

@@ -1,0 +1,88 @@
+"""The sketch of anonymous rows: a random linear map to 32 columns, which keeps distances.
+
+The map is part of the checkpoint format: a state holds sketched points and the seed.
+"""
+
+import collections
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_oblivious._jax.hashing import branch, hidden_branch, rough_signs
+from jax_oblivious._sketch import count_sketch
+from jax_oblivious._sketch.sums import devices_that_may_share
+
+SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
+
+
+class _Reduced(NamedTuple):
+    """Alike leaves, reduced and stacked on a new first axis; and a spare seed for each."""
+
+    leaves: Array
+    seeds: Array
+
+
+def _reduce_alone(
+    leaf: Array, seeds: Array, steps: count_sketch.Plan, devices: int, dtype: Any
+) -> Array:
+    for number, stage in enumerate(steps):
+        if stage.straddles(devices):
+            return count_sketch.in_parts(leaf, seeds[number:], steps[number:], devices, dtype)
+        leaf = count_sketch.apply(leaf, seeds[number], stage, dtype)
+    return leaf.astype(dtype)
+
+
+def _reduce_all(leaves: list[Array], seed: Array, dtype: Any) -> list[_Reduced]:
+    """The leaves by shape. Each takes one seed for each stage, and a spare one.
+
+    After their first stage alike leaves are small, and go on as one array, which saves kernels.
+    """
+    groups, taken = collections.defaultdict(list), 0
+    for leaf in leaves:
+        if leaf.size:
+            groups[leaf.shape[1:], leaf.dtype].append((leaf, taken))
+            taken += len(count_sketch.plan(leaf.shape[1:])) + 1
+    devices, found = devices_that_may_share(), []
+    for (shape, _), members in groups.items():
+        steps, firsts = count_sketch.plan(shape), np.array([first for _, first in members])
+        seeds = branch(seed, firsts[:, None] + np.arange(len(steps) + 1))
+        alike = [leaf for leaf, _ in members]
+        if devices > 1 or len(alike) == 1:  # they may be split along different axes
+            stacked = jnp.stack(
+                [
+                    _reduce_alone(x, s, steps, devices, dtype)
+                    for x, s in zip(alike, seeds, strict=True)
+                ]
+            )
+        else:
+            if steps:
+                alike = [
+                    count_sketch.apply(x, hidden_branch(seed, n), steps[0], dtype)
+                    for x, n in members
+                ]
+            rest = functools.partial(_reduce_alone, steps=steps[1:], devices=1, dtype=dtype)
+            stacked = jax.vmap(rest)(jnp.stack(alike), seeds[:, 1:])
+        found.append(_Reduced(stacked, seeds[:, -1]))
+    return found
+
+
+def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
+    """The stages and then a dense projection, to at most `SKETCH_SIZE` columns."""
+    rows = len(leaves[0])
+    if sum(leaf.size for leaf in leaves) <= SKETCH_SIZE * rows:
+        flat = [leaf.reshape(rows, leaf.size // rows).astype(dtype) for leaf in leaves]
+        return jnp.concatenate(flat, axis=1)
+
+    def project(group: _Reduced) -> Array:
+        shape = (*group.leaves.shape[2:], SKETCH_SIZE)
+        signs = jax.vmap(lambda seed: rough_signs(seed, shape, dtype))(group.seeds)
+        axes = (0, *range(2, group.leaves.ndim)), tuple(range(signs.ndim - 1))
+        return jnp.tensordot(group.leaves, signs, axes, precision=lax.Precision.HIGHEST)
+
+    parts = map(project, _reduce_all(leaves, seed, dtype))
+    return functools.reduce(jnp.add, parts) / math.sqrt(SKETCH_SIZE)

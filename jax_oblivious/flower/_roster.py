@@ -1,0 +1,216 @@
+"""`aggregate_sources` for a server on the host, whose nodes come and go and send whole models.
+
+Each model is sketched by itself and the records stay on the host, so neither the memory nor the
+compiled programs depend on how many nodes there have been.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status
+from jax_oblivious._boundary.weights import cap_weights
+from jax_oblivious._jax import hashing
+from jax_oblivious._jax.numerics import normalized
+from jax_oblivious._sketch.wide import LeafSketches, sketch_leaves
+from jax_oblivious._sources import records
+from jax_oblivious._sources.round import Reports, Round, weigh_round
+from jax_oblivious._sources.tuning import Tuning
+from jax_oblivious.flower._replies import Arrays
+
+_FORMAT_VERSION = 2
+_ABSENT = 10  # departed nodes that are remembered, for each one that is connected
+_LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
+_BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
+_LARGEST_WEIGHT = 1e30  # so that their sum is finite in float32
+
+
+def _subtract(trained: np.ndarray, start: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        exact = np.promote_types(start.dtype, np.float32)
+        return np.asarray(np.subtract(trained, start, dtype=exact), np.float32)
+
+
+def _projected(array: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Random combinations of a large array's blocks: one pass over its bytes, where they lie."""
+    if not factors.size:
+        return array
+    flat, head = array.astype(factors.dtype, copy=False).ravel(), factors.shape[1] * _BLOCK
+    with np.errstate(all="ignore"):
+        return np.append(factors @ flat[:head].reshape(-1, _BLOCK), flat[head:])
+
+
+def _padded(values: Any) -> np.ndarray:
+    """Zeros after the last axis, up to the next size that is compiled."""
+    values = np.asarray(values)
+    size = max(1 << (values.shape[-1] - 1).bit_length(), _LEAST_ROWS)
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])])
+
+
+@compiled("entries")
+def _sketch(row: list[Any], seed: Any, entries: tuple[int, ...]) -> LeafSketches:
+    return sketch_leaves([leaf[None] for leaf in row], seed, jnp.float32, entries)
+
+
+@compiled("alpha")
+def _weigh(
+    rows: LeafSketches,
+    marks: LeafSketches,
+    seed: Any,
+    reports: Reports,
+    guidance: Any,
+    alpha: float,
+) -> Round:
+    return weigh_round(rows, marks, seed, reports, guidance, alpha, Tuning())
+
+
+@compiled("alpha")
+def _capped(trust: Any, examples: Any, alpha: float) -> Array:
+    return normalized(cap_weights(trust, examples, examples > 0, trust > 0, alpha))
+
+
+def _stacked(sketches: list[LeafSketches]) -> LeafSketches:
+    return jax.tree.map(lambda *rows: np.concatenate(rows, axis=1), *sketches)
+
+
+def _weights(examples: Iterable[float]) -> np.ndarray:
+    return _padded(np.clip(list(examples), 1 / _LARGEST_WEIGHT, _LARGEST_WEIGHT).astype(np.float32))
+
+
+class Roster:
+    """The nodes' records, from the one that reported longest ago to the latest."""
+
+    def __init__(self, alpha: float, seed: int) -> None:
+        self.alpha, self.connected = alpha, 0
+        self.seed = np.asarray(hashing.seed_of(jax.random.key(seed)))
+        self.guidance = np.asarray(records.first_guidance(jnp.float32(0)))
+        self.records: dict[int, np.ndarray] = {}
+        self.path: Arrays = {}
+
+    def _record(self, node: int) -> records.Records:
+        return records.unpack(self.records[node])  # type: ignore[arg-type]
+
+    def attend(self, connected: Iterable[int]) -> None:
+        """Forget departed nodes if there are too many: the oldest first, and excluded ones last."""
+        present = set(connected)
+        self.connected = len(present)
+        absent = [node for node in self.records if node not in present]
+        absent.sort(key=lambda node: bool(self._record(node).excluded))
+        for node in absent[: max(len(absent) - _ABSENT * max(len(present), _LEAST_ROWS), 0)]:
+            del self.records[node]
+
+    def _sketches(self, model: Arrays, trained: Iterable[Arrays]) -> list[LeafSketches]:
+        """Of each model's delta, and last of the path. The map is linear, so no delta is formed."""
+        rng, factors = np.random.default_rng(int(self.seed)), {}
+        for name, leaf in self.path.items():
+            blocks = leaf.size // _BLOCK if leaf.size > 4 * _COMBINATIONS * _BLOCK else 0
+            normal = rng.standard_normal((_COMBINATIONS, blocks)) / np.sqrt(_COMBINATIONS)
+            factors[name] = normal.astype(np.promote_types(model[name].dtype, np.float32))
+
+        def project(arrays: Arrays) -> list[np.ndarray]:
+            return [_projected(arrays[name], each) for name, each in factors.items()]
+
+        start = project(model)
+        rows = [list(map(_subtract, project(arrays), start)) for arrays in trained]
+        rows.append([np.asarray(leaf, np.float32) for leaf in project(self.path)])
+        entries = tuple(leaf.size for leaf in self.path.values())
+        return jax.device_get([_sketch(row, self.seed, entries) for row in rows])
+
+    def _start_path(self, model: Arrays) -> None:
+        if unfit := [name for name, array in model.items() if array.dtype.kind not in "biuf"]:
+            raise TypeError(f"The model's {unfit[0]!r} is {model[unfit[0]].dtype}, not real.")
+        shapes = {
+            name: model[name].shape for name in sorted(model) if model[name].dtype.kind == "f"
+        }
+        if not any(np.prod(shape) for shape in shapes.values()):
+            raise TypeError("The model has no floating-point array to judge the nodes by.")
+        if not self.path:
+            self.path = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+        if shapes != {name: x.shape for name, x in self.path.items()}:
+            raise ValueError("The model's arrays differ from those that this strategy has trained.")
+
+    def judge(
+        self, model: Arrays, reports: dict[int, tuple[Arrays, float]], trusted: Arrays | None
+    ) -> tuple[dict[int, float], Status]:
+        """Each node's share of the next model, from its own model and its number of examples."""
+        self._start_path(model)
+        trained, examples = zip(*reports.values(), strict=True)
+        rows = self._sketches(model, [*trained, *([] if trusted is None else [trusted])])
+        marks = [rows[-1], *rows[len(reports) : -1]]
+        present, blank = _padded([True] * len(reports)), np.zeros(records.WIDTH, np.float32)
+        rows = rows[: len(reports)] + rows[:1] * (len(present) - len(reports))
+        table = _padded(np.stack([self.records.pop(node, blank) for node in reports], axis=1))
+        sources = np.float32(max(self.connected, len(reports)))
+        known = Reports(present, np.arange(len(present)), _weights(examples), table, sources)  # type: ignore[arg-type]
+        found = jax.device_get(
+            _weigh(_stacked(rows), _stacked(marks), self.seed, known, self.guidance, self.alpha)
+        )
+        self.records |= {node: found.table[:, i].copy() for i, node in enumerate(reports)}
+        self.guidance, self.seed = (
+            found.guidance,
+            np.asarray(hashing.successor(jnp.asarray(self.seed))),
+        )
+        return dict(zip(reports, found.weights.tolist(), strict=False)), Status(int(found.status))
+
+    def advance(self, model: Arrays, following: Arrays) -> None:
+        """Add the step that the strategy took to the path."""
+        for name, path in self.path.items():
+            step = _subtract(following[name], model[name])
+            np.add(path, step, out=path, where=np.isfinite(step))
+
+    def evaluation_shares(self, examples: dict[int, float]) -> dict[int, float]:
+        """By the weight of each node's latest training reply, and with the same cap.
+
+        A node that has not yet trained counts only if most nodes are honest, or none has trained.
+        """
+        unknown = float(self.alpha > 0.5 or not self.records)
+        trust = [
+            self._record(node).weight if node in self.records else unknown for node in examples
+        ]
+        shares = _capped(
+            _padded(np.array(trust, np.float32)), _weights(examples.values()), self.alpha
+        )
+        return dict(zip(examples, np.asarray(shares).tolist(), strict=False))
+
+    def verdicts(self) -> dict[int, tuple[float, records.Reason]]:
+        found = {node: self._record(node) for node in self.records}
+        return {
+            n: (1 - float(x.suspicion), records.Reason(int(x.reason))) for n, x in found.items()
+        }
+
+    def save(self) -> Arrays:
+        table = np.array(list(self.records.values()), np.float32).reshape(-1, records.WIDTH).T
+        stored = {"format": _FORMAT_VERSION, "nodes": np.array(list(self.records), np.uint64)}
+        stored |= {"records": table, "seed": self.seed, "guidance": self.guidance}
+        stored |= {f"path.{name}": x for name, x in self.path.items()}
+        return {name: np.array(x) for name, x in stored.items()}
+
+    def load(self, stored: Mapping[str, np.ndarray]) -> None:
+        if "format" not in stored or stored["format"] not in (1, _FORMAT_VERSION):
+            raise ValueError("This is not a result of state_dict, or it is of a later format.")
+        self.records, self.path = {}, {}
+        if "records" not in stored:  # format 1, before its first round
+            return
+        old = bool(stored["format"] == 1)
+        table = np.asarray(records.migrate(jnp.asarray(stored["records"]), old))
+        columns = zip(stored["nodes"].tolist(), table.T, strict=False)
+        self.records = {node: column.copy() for node, column in columns if column.any()}
+        self.guidance = np.asarray(records.migrate_guidance(jnp.asarray(stored["guidance"]), old))
+        self.seed = np.array(stored["seed"])
+        self.path = {n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle of release 0.2.0 holds a `SourcesState`, and the nodes' places in it."""
+        if "sources" not in fields:
+            self.__dict__.update(fields)
+            return
+        Roster.__init__(self, fields["alpha"], fields["seed"])
+        if (state := fields["state"]) is not None:
+            nodes = np.array(list(fields["sources"]), np.uint64)
+            paths = {f"path.{name}": x for name, x in state.path.items()}
+            self.load(state._asdict() | paths | {"format": 1, "nodes": nodes})

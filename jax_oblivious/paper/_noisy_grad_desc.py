@@ -1,0 +1,184 @@
+"""NoisyGradDesc (Algorithm 2): list-decode the gradient once, and run a learner on each entry."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.cache import cached
+from jax_oblivious._boundary.oracle import Oracle, anchor_size, check_params
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
+from jax_oblivious._boundary.status import slot_statuses, worst_of
+from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.blocks import map_live, paths_at_once
+from jax_oblivious._jax.numerics import take
+from jax_oblivious._mean.list_decoding import Decoder, as_candidates
+from jax_oblivious._shift.result import ShiftEstimator
+from jax_oblivious.paper import _decoding
+from jax_oblivious.paper import _small_batch_high_d as small_batches
+from jax_oblivious.paper._bounds import subsample_list_size
+from jax_oblivious.paper._inexact_oracle import MAX_ROWS, InexactOracle, check_oracle, draw
+from jax_oblivious.paper._learner import (
+    MAX_STEPS,
+    Iterates,
+    Learner,
+    check_steps,
+    descend,
+    no_iterate,
+    run_black_box,
+)
+
+_NOISY_TOLERANCE = 4.0  # about the range of the estimated norms once they are mostly noise
+
+
+def _runner(
+    oracle: Oracle,
+    inexact: InexactOracle,
+    estimator: ShiftEstimator | None,
+    decoder: Decoder | dict[str, float],
+    learner: Learner | optax.GradientTransformation | float,
+    steps: int,
+    cache_anchor: bool,
+    explicit: tuple[Any, PyTree],
+) -> Callable[..., Iterates]:
+    """The run as a jitted function. The paper's own decoder and learner come as their settings."""
+    oracle = in_mode_of(explicit[0], oracle, explicit[1])
+    if isinstance(decoder, dict):
+        decoder = functools.partial(_decoding.subsample_list_decode, **decoder)  # type: ignore[arg-type]
+    if callable(learner):
+        learn = functools.partial(run_black_box, learner=learner)
+    else:
+        optimizer = optax.sgd(1 / learner) if isinstance(learner, float) else learner
+        noisy = inexact.small_batches and not isinstance(learner, float)
+        tolerance = _NOISY_TOLERANCE if noisy else 1.0
+        learn = functools.partial(descend, optimizer=optimizer, steps=steps, tolerance=tolerance)
+
+    def run(key: Array, params: PyTree, sigma: Array | None) -> Iterates:
+        draw_key, decode_key, key = jax.random.split(key, 3)
+        # Steps 1 and 2: query at the anchor.
+        rows = anchor_size(inexact.rows, params, True) if inexact.small_batches else inexact.rows
+        s_star = draw(oracle, draw_key, params, rows)
+        # Step 3: list-decode the gradient there.
+        decoded = decoder(decode_key, s_star.tree, alpha=inexact.alpha, sigma=sigma)
+        candidates, seed = as_candidates(decoded, params), hashing.seed_of(key)
+        if inexact.small_batches:
+            remember = small_batches.summariser(seed, s_star, inexact.alpha, s_star.scalar(sigma))
+
+        def follow(path: tuple[Array, Iterates]) -> tuple[Array, Iterates]:
+            slot, candidate = path[0], take(candidates.means, path[0])
+
+            def from_summary(key: Array, x: PyTree, memory: Any) -> tuple[PyTree, Array, Any]:
+                s = draw(oracle, jax.random.fold_in(key, slot), x, inexact.rows)
+                found, memory = small_batches.query(seed, s, memory, inexact.alpha)
+                return found.gradient, found.status, memory
+
+            def from_rows(key: Array, x: PyTree, _: None) -> tuple[PyTree, Array, None]:
+                anchor = params, s_star.tree if cache_anchor else None
+                v = inexact.shift(key, oracle, estimator, x, anchor, sigma, slot)
+                return optax.tree.add(candidate, v.shift), v.status, None
+
+            # Steps 4 and 5: from the anchor, run the learner on this entry of InexactOracle.
+            if inexact.small_batches:
+                return slot, learn(key, from_summary, loops.vary(params), remember(candidate))
+            return slot, learn(key, from_rows, loops.vary(params), None)
+
+        slots = jnp.arange(len(candidates.valid))
+        size = inexact.bytes_each(optax.tree.size(params))
+        with loops.varying_like(key, params, sigma, s_star):
+            unused = jax.vmap(lambda slot: (slot, no_iterate(params)))(slots)
+            at_once = paths_at_once(len(slots), size, inexact.budget)
+            found = map_live(follow, unused, candidates.valid, at_once)[1]
+        # Step 6: return every path's result.
+        own = worst_of((True, found.status), (True, candidates.status))
+        return found._replace(status=slot_statuses(candidates.valid, own, candidates.status))
+
+    return compiled()(run)
+
+
+def _own_decoder(alpha: float, eta: float, delta: float) -> dict[str, float]:
+    size, most = subsample_list_size(alpha, eta, delta), _decoding.MAX_LIST_SIZE
+    if size > most and not _decoding.is_singleton(alpha, eta):
+        raise ValueError(
+            f"These settings need {size:.3g} list entries, more than {most:,}. "
+            "Use a larger eta, or pass a decoder of your own, such as jo.list_decode_mean."
+        )
+    return {"eta": float(eta), "delta": float(delta)}
+
+
+def noisy_grad_desc(
+    key: Array,
+    oracle: Oracle,
+    params: PyTree,
+    alpha: float,
+    sigma: checks.Scalar | None = None,
+    *,
+    smoothness: float | None = None,
+    steps: int | None = None,
+    gap: float | None = None,
+    epsilon: float | None = None,
+    eta: float = 0.5,
+    delta: float = 0.05,
+    rows: int | None = None,
+    cache_anchor: bool = False,
+    decoder: Decoder | None = None,
+    estimator: ShiftEstimator | None = None,
+    learner: Learner | optax.GradientTransformation | None = None,
+    max_rows: int = MAX_ROWS,
+    max_steps: int = MAX_STEPS,
+    memory_budget: int | None = None,
+) -> Iterates:
+    """NoisyGradDesc: list-decode at `params`, then run the inexact learner on each candidate.
+
+    The parts are the paper's own (`subsample_list_decode`, `inexact_oracle` over `shift_high_d`,
+    `inexact_learner`) and take their arguments from here. To train a model, give `rows` of a few
+    hundred, `decoder=jo.list_decode_mean` and an optax `learner`. `jo.minimize(estimator="paper")`
+    runs the same steps, and adds pruning, monitoring and checkpoints.
+
+    Args:
+        delta: sizes the list, and sets the repeats of the shift.
+        rows: queries for each path and step, as in `inexact_oracle`. If it is given and there
+            is no `estimator`, the anchor gets up to 64 times as many, once.
+        cache_anchor: let the rows that were decoded serve every query. With `rows` and no
+            `estimator` they always do.
+        learner: replaces `inexact_learner`, and needs no `smoothness`. It is an optax optimiser,
+            to be run for `steps`; or a function `learner(key, gradient, params)` that can be
+            vmapped and returns parameters. A `gradient(key, params)` that fails is zero.
+        memory_budget: about how many bytes the paths that run at once may take. The default is
+            4 GiB on an accelerator; a CPU is fastest with one path at a time.
+
+    >>> oracle = jo.problems.corrupt(lambda key, x: x - 3, 0.5, jo.problems.atoms(1e4))
+    >>> found = jo.paper.noisy_grad_desc(jax.random.key(0), oracle, jnp.zeros(1), 0.5, 0.1,
+    ...                                  smoothness=1.0, steps=3, rows=1000)
+    >>> bool(jnp.abs(found.params - 3).min() < 0.01)
+    True
+    """
+    inexact = check_oracle(alpha, eta, delta, rows, estimator, max_rows, memory_budget)
+    if smoothness is not None:
+        smoothness = checks.check_positive("smoothness", smoothness)
+    if learner is None and smoothness is None:
+        raise TypeError("Give smoothness, or a learner of your own.")
+    if not (learner is None or callable(learner) or hasattr(learner, "update")):
+        raise TypeError(f"learner must be an optax optimiser or a function, got {learner!r}.")
+    if callable(learner) and not steps is gap is epsilon is None:
+        raise ValueError("A learner that is a function counts its own steps: leave those out.")
+    params = check_params(params)
+    mesh = explicit_mesh(params)
+    settings = {
+        "oracle": oracle,
+        "inexact": inexact,
+        "estimator": estimator,
+        "decoder": decoder or _own_decoder(alpha, eta, delta),
+        "learner": smoothness if learner is None else learner,
+        "steps": 0
+        if callable(learner)
+        else check_steps(smoothness, steps, gap, epsilon, max_steps),
+        "cache_anchor": bool(cache_anchor),
+        "explicit": (mesh, mesh and specs(params)),
+    }
+    return cached(_runner, settings)(checks.check_key(key), params, checks.check_sigma(sigma))

@@ -1,0 +1,121 @@
+"""What optax and JAX users may expect of both transformations."""
+
+import warnings
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import jax_oblivious as jo
+from tests.helpers import KEY
+
+PARAMS = {"w": jnp.zeros(40), "frozen": jnp.zeros(3)}
+NOISE = np.random.default_rng(0).normal(size=(20, 43)).astype("f")
+ROWS = {
+    "w": 1 + 0.1 * NOISE[:, 3:] + 50 * (np.arange(20) < 4)[:, None],
+    "frozen": NOISE[:, :3] / 10,
+}
+ROWS = jax.tree.map(np.float32, ROWS)
+CLEAN = jax.tree.map(lambda x: x[4:].mean(0), ROWS)
+
+
+@pytest.fixture(params=["aggregate", "paper", "aggregate_sources"])
+def make(request):
+    if request.param == "paper":
+        return lambda key=KEY, alpha=0.7: jo.aggregate(key, alpha, estimator="paper")
+    count = [20] * (request.param == "aggregate_sources")
+    return lambda key=KEY, alpha=0.7: getattr(jo, request.param)(key, alpha, *count)
+
+
+def once(tx, rows=ROWS, **extra):
+    return tx.update(rows, tx.init(PARAMS), PARAMS, **extra)[0]
+
+
+def assert_close(found, expected):
+    chex.assert_trees_all_close(found, expected, atol=1e-5)
+
+
+def test_the_state_keeps_its_form_and_can_be_donated(make):
+    key = jax.random.key(5)
+    tx = make(key)
+    state, step = tx.init(PARAMS), jax.jit(tx.update, donate_argnums=1)
+    buffers = [x.unsafe_buffer_pointer() for x in jax.tree.leaves((key, PARAMS, state))]
+    assert len(set(buffers)) == len(buffers)
+    for _ in range(2):
+        update, state = step(ROWS, state)
+    assert_close(update, CLEAN)
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, tx.init(PARAMS))
+
+
+def test_trials_are_vmapped(make):
+    def trial(key, shift):
+        return once(make(key), jax.tree.map(lambda x: x + shift, ROWS))["w"]
+
+    found = jax.vmap(trial)(jax.random.split(KEY, 3), jnp.arange(3.0))
+    assert_close(found, CLEAN["w"] + np.arange(3, dtype="f")[:, None])
+
+
+def test_tree_map_params_reaches_just_what_is_like_the_parameters(make):
+    tx = optax.chain(make(), optax.adam(0.1))
+    marked = optax.tree_map_params(tx, lambda x: x + 7, tx.init(PARAMS))
+    changed = [x.shape for x in jax.tree.leaves(marked[0]) if (x == 7).all()]
+    assert sorted(changed) == [(3,), (40,)] and (marked[1][0].mu["w"] == 7).all()
+
+
+def test_masked_and_partition_work_on_either_side(make):
+    mask, labels = {"w": True, "frozen": False}, {"w": "ours", "frozen": "mean"}
+    assert_close(once(optax.masked(make(), mask))["w"], CLEAN["w"])
+    found = once(optax.partition({"ours": make(), "mean": jo.baselines.mean()}, labels))
+    assert_close(found, {"w": CLEAN["w"], "frozen": ROWS["frozen"].mean(0)})
+    found = once(optax.chain(make(), optax.masked(optax.scale(2.0), mask)))
+    assert_close(found, CLEAN | {"w": 2 * CLEAN["w"]})
+
+
+@pytest.mark.skipif(optax.__version__ == "0.2.6", reason="its MultiSteps fails on the shapes first")
+def test_multisteps_around_the_chain_is_told_where_to_go(make):
+    with pytest.raises(ValueError, match="MultiSteps goes after"):
+        once(optax.MultiSteps(optax.chain(make(), optax.sgd(1.0)), 2))
+
+
+def test_weights_are_honoured_among_the_rows_kept(make):
+    counts = np.array([100] * 16 + [300] * 4)
+    expected = jax.tree.map(lambda x: np.average(x[4:], 0, counts[4:]), ROWS)
+    assert_close(once(make(), row_weights=counts), expected)
+
+
+@pytest.mark.parametrize("liar", [0, 19], ids=["faulty", "kept"])
+@pytest.mark.parametrize("claim", [1e9, np.inf])
+def test_no_claimed_weight_takes_over(make, liar, claim):
+    found = once(make(), row_weights=np.where(np.arange(20) == liar, claim, 100))
+    assert np.linalg.norm(found["w"] - CLEAN["w"]) < 0.2 * np.linalg.norm(ROWS["w"][19] - 1)
+
+
+def test_counts_as_a_mask_get_advice(make):
+    with pytest.warns(UserWarning, match="row_weights"):
+        assert_close(once(make(), row_mask=np.arange(1, 21)), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    [("trusted_grad", "trusted"), ("weights", "row_weights"), ("client_ids", "source_ids")],
+)
+def test_a_near_miss_of_a_keyword_gets_a_warning(make, name, meant):
+    with pytest.warns(UserWarning, match=f"Did you mean '{meant}'"):
+        once(make(), **{name: 1})
+
+
+def test_the_keywords_of_other_links_pass_in_silence(make):
+    with warnings.catch_warnings(action="error"):
+        assert_close(once(make(), value=1.0, grad=PARAMS, value_fn=sum, loss=1.0), CLEAN)
+
+
+def test_flax_nnx_takes_the_stacked_gradients():
+    model = nnx.Dict(w=nnx.Param(PARAMS["w"]), frozen=nnx.Param(PARAMS["frozen"]))
+    tx = optax.chain(jo.aggregate_sources(KEY, 0.7, 20), optax.sgd(1.0))
+    gradients = nnx.State({name: nnx.Param(jnp.asarray(rows)) for name, rows in ROWS.items()})
+    nnx.Optimizer(model, tx, wrt=nnx.Param).update(model, gradients)
+    assert_close(-model["w"][...], CLEAN["w"])

@@ -1,0 +1,121 @@
+"""The paper's steps on a few hundred rows, as `aggregate` and `noisy_grad_desc` run them."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jax_oblivious as jo
+from benchmarks.support import numpy_steps
+from jax_oblivious._kernels import rotations
+from jax_oblivious.paper import _small_batch_1d as one_d
+from jax_oblivious.problems import digits
+from tests.helpers import DIM, KEY, contaminated, norm
+from tests.oblivious.test_aggregate import overlapping, through_flax, through_orbax
+
+ROWS, START = 128, np.zeros(DIM, "f")
+TX = jo.aggregate(KEY, 0.25, estimator="paper")
+STEP = jax.jit(lambda rows, state, mask: TX.update(rows, state, row_mask=mask))
+
+
+def batch(seed, shift=0.0, **options):
+    return contaminated(seed, ROWS, DIM, **options) + np.float32(shift)
+
+
+def feed(*batches, state=None, present=ROWS):
+    state, statuses = TX.init(START) if state is None else state, []
+    for rows in batches:
+        update, state = STEP(np.float32(rows), state, np.arange(ROWS) < present)
+        statuses.append(jo.Status(int(state.status)).name)
+    return np.asarray(update), state, statuses
+
+
+@pytest.mark.parametrize("shift", [0.05, 3.0])
+def test_a_step_is_the_one_that_numpy_takes(shift):
+    state, rows = feed(overlapping(0, ROWS))[1], overlapping(1, ROWS) + np.float32(shift)
+    signs = np.asarray(rotations._signs(state.anchor.shared, DIM, jnp.float32))
+    expected = numpy_steps.step(rows, signs, jax.device_get(state.anchor.tracks.memory), 0.25)
+    np.testing.assert_allclose(feed(rows, state=state)[0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scale", "origin", "shift"),
+    [(1, 0, 0.1), (1, 0, 1e3), (1, 1e3, 1), (1e-15, 0, 1), (1e15, 0, 1)],
+)
+@pytest.mark.parametrize("sigma", [0, 1])
+def test_the_update_is_the_mean_of_the_clean_rows(scale, origin, shift, sigma):
+    last = batch(1, origin + shift, sigma=sigma)
+    update, _, statuses = feed(scale * batch(0, origin, sigma=sigma), scale * last)
+    assert norm(update / scale - last[96:].mean(0)) < 0.05 and statuses == ["OK", "OK"]
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1e30, 1e12])
+def test_one_broken_entry_in_most_rows(value):
+    batches = [batch(seed, seed, alpha=1) for seed in range(2)]
+    for rows in batches:
+        rows[:90, 7] = value
+    assert norm(feed(*batches)[0] - batches[1][90:].mean(0)) < 0.05
+
+
+def test_absent_rows_are_ignored():
+    batches = np.zeros((2, ROWS, DIM))  # absent rows form a tight cluster of their own
+    batches[:, :80] = [contaminated(seed, 80, DIM) + 1 + seed for seed in range(2)]
+    assert norm(feed(*batches, present=80)[0] - batches[1, 60:80].mean(0)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("bad", "status"), [(batch(5) * np.nan, "NO_USABLE_ROWS"), (batch(5, alpha=0), "NO_MATCH")]
+)
+def test_a_bad_batch_gives_a_zero_update_and_loses_nothing(bad, status):
+    update, state, statuses = feed(batch(0), bad)
+    assert statuses[-1] == status and not update.any()
+    np.testing.assert_array_equal(feed(batch(1), state=state)[0], feed(batch(0), batch(1))[0])
+
+
+def test_the_anchor_waits_for_a_usable_batch_and_a_changed_law_is_reported():
+    update, state, statuses = feed(batch(0) * np.nan, batch(0) * 0)
+    assert statuses == ["NO_USABLE_ROWS", "OK"] and not update.any() and not state.anchored
+    assert feed(batch(0), batch(1, alpha=1), state=state)[2] == ["OK", "NOISE_CHANGED"]
+
+
+def test_a_vmap_over_slots_follows_each_cluster_through_a_jump_onto_anothers_place():
+    offsets = np.repeat([0.0, 9.0, -20.0], [36, 52, 40])[:, None]
+    states = jax.vmap(lambda slot: jo.aggregate(KEY, 0.25, slot, estimator="paper").init(START))(
+        jnp.arange(16)
+    )
+    step = jax.jit(jax.vmap(TX.update, (None, 0)))
+    for shift in (0, 1, 10):
+        updates, states = step(np.float32(batch(shift, shift, alpha=1) + offsets), states)
+    np.testing.assert_allclose(np.sort(updates[:3].mean(1)), [-10, 10, 19], atol=0.1)
+    assert states.status[-1] == jo.Status.UNUSED and not updates[-1].any()
+
+
+@pytest.mark.parametrize("restore", [through_flax, through_orbax])
+def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
+    state = feed(batch(0), batch(1))[1]
+    restored = restore(state, TX.init(START), tmp_path)
+    chex.assert_trees_all_equal(*(feed(batch(2, 5), state=s)[:2] for s in (state, restored)))
+
+
+def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
+    def chosen(*shells):
+        masses = jnp.cumsum(jnp.array(shells))[:, None]
+        return one_d._EDGES[int(one_d.choose_k(masses, jnp.float32(256))[0][0])]
+
+    assert chosen(0.24, 0.01, 0, 0, 0, 0.75, 0, 0) == 168  # the band lies from 272 to 440
+    assert chosen(0.24, 0.01, 0, 0, 0, 0, 0, 0) == 712
+
+
+def test_noisy_grad_desc_trains_on_real_gradients():
+    task = digits.make_task("heavier-decoys")
+    options = {
+        "learner": optax.adam(1e-2),
+        "steps": 40,
+        "rows": 128,
+        "decoder": jo.list_decode_mean,
+    }
+    found = jo.paper.noisy_grad_desc(KEY, task.oracle, task.init(KEY), task.alpha, **options)
+    best = np.where(found.valid, jax.vmap(task.trusted_loss)(found.params), np.inf).argmin()
+    assert jax.vmap(task.accuracy)(found.params)[best] > 0.85 and found.status[best] == jo.Status.OK

@@ -1,0 +1,95 @@
+"""Rows as real clients send them, for a softmax regression on scikit-learn's digits."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+
+import jax_oblivious as jo
+from benchmarks.sources import harm
+from tests.helpers import KEY
+
+X, Y = load_digits(return_X_y=True)
+ORDER = np.random.default_rng(0).permutation(len(Y))
+X, Y = np.c_[(X - X.mean(0)) / 16, np.ones(len(Y))].astype("f")[ORDER], Y[ORDER]
+TRAIN, TRUSTED, TEST = np.split(np.arange(len(Y)), [1370, 1400])
+
+
+def gradient(w, picks, flipped=False):
+    scores = X[picks] @ w
+    chances = np.exp(scores - scores.max(1, keepdims=True))
+    errors = (
+        chances / chances.sum(1, keepdims=True) - np.eye(10)[9 - Y[picks] if flipped else Y[picks]]
+    )
+    return np.float32(X[picks].T @ errors / len(picks))
+
+
+def epoch(rng, w, pool, rate):
+    """The model delta of one local epoch in batches of about 25."""
+    local = w.copy()
+    for picks in np.array_split(rng.permutation(pool), max(len(pool) // 25, 1)):
+        local -= rate * gradient(local, picks)
+    return w - local
+
+
+def train(rows_of, alpha, rounds=100, rate=1.0, trusted=None, **options):
+    """Test accuracy and the sources' mean weights. `rows_of(rng, w)["w"]` moves the model."""
+    rng, w, state, shares = np.random.default_rng(0), np.zeros((65, 10), "f"), None, []
+    for _ in range(rounds):
+        rows = rows_of(rng, w)
+        if state is None:
+            tx = jo.aggregate_sources(KEY, alpha, len(rows["w"]))
+            state = tx.init({name: leaf[0] for name, leaf in rows.items()})
+        extra = {"trusted": {"w": trusted(rng, w)}} if trusted else {}
+        update, state = tx.update(rows, state, **options, **extra)
+        w = w - rate * np.asarray(update["w"])
+        shares.append(np.asarray(state.source_weights))
+    return ((X[TEST] @ w).argmax(1) == Y[TEST]).mean(), np.mean(shares[rounds // 2 :], 0)
+
+
+def test_copying_one_honest_client_does_not_take_over():
+    pools = [TRAIN[np.isin(Y[TRAIN], [c % 10, (c + 3) % 10])] for c in range(12)]
+
+    def rows(rng, w):
+        honest = np.stack([gradient(w, rng.choice(pool, 32)) for pool in pools])
+        return {"w": np.r_[honest, honest[[0] * 8]]}
+
+    assert train(rows, 0.6)[0] > 0.93
+
+
+def test_large_clients_count_though_their_epochs_are_longer():
+    pools = np.split(TRAIN, [700, 1000, 1100, 1150, 1200, 1250, 1310])
+
+    def rows(rng, w):
+        return {"w": np.stack([epoch(rng, w, pool, 0.02) for pool in pools])}
+
+    accuracy, shares = train(rows, 0.7, 15, row_weights=np.float32([len(p) for p in pools]))
+    assert shares[:2].min() > 1 / 8 and accuracy > 0.885  # FedAvg gets 0.907
+
+
+def test_the_only_client_with_six_of_the_classes_counts():
+    pools = [TRAIN[Y[TRAIN] >= 4], *np.array_split(TRAIN[Y[TRAIN] < 4], 9)]
+
+    def rows(rng, w):
+        return {"w": np.stack([gradient(w, rng.choice(pool, 32)) for pool in pools])}
+
+    def trusted(rng, w):
+        return gradient(w, TRUSTED)
+
+    assert (
+        train(rows, 0.7, trusted=trusted, row_weights=np.float32([len(p) for p in pools]))[0] > 0.9
+    )
+
+
+def test_large_running_statistics_hide_no_faulty_client():
+    def rows(rng, w):
+        weights = np.stack([gradient(w, rng.choice(TRAIN, 32), c < 8) for c in range(20)])
+        return {"w": weights, "running_var": np.float32(30 * rng.normal(size=(20, 64)))}
+
+    assert train(rows, 0.6)[1][:8].sum() < 0.05  # without that leaf, 0
+
+
+@pytest.mark.parametrize("encoding", harm.ENCODINGS)
+@pytest.mark.parametrize("skew", [0.1, 100.0])
+def test_with_no_faults_it_ends_within_a_point_of_the_weighted_mean(skew, encoding):
+    found = harm.compare(8, skew, encoding, rounds=40, seed=0)
+    assert found["ours"] >= found["mean"] - 0.01 > 0.6
