@@ -55,11 +55,20 @@ def untrusted_reference(
     return optax.tree.where(guidance.candidate == 0, median, led), guidance
 
 
-def core_size(alpha: float, present: Array, sources: Array | int) -> Array:
+def _unlucky_count(alpha: float, present: Array, sources: Array | int) -> Array:
     """`alpha` of the rows, less one standard deviation if they are a sample of the sources."""
     expected = alpha * present
-    chance = jnp.sqrt(expected * (1 - alpha) * (1 - present / sources).clip(0))
-    return jnp.round(jnp.maximum(expected - chance, expected / 2)).clip(1)
+    return expected - jnp.sqrt(expected * (1 - alpha) * (1 - present / sources).clip(0))
+
+
+def core_size(alpha: float, present: Array, sources: Array | int) -> Array:
+    unlucky = _unlucky_count(alpha, present, sources)
+    return jnp.round(jnp.maximum(unlucky, alpha * present / 2)).clip(1)
+
+
+def may_lack_honest_rows(alpha: float, present: Array, sources: Array | int) -> Array:
+    """Whether so few sources are sampled that a round often holds no honest one."""
+    return (present < sources) & (_unlucky_count(alpha, present, sources) < 1)
 
 
 def find_core(

@@ -42,13 +42,13 @@ class Records(NamedTuple):
     likeness: Array  # the running mean of its cosine with the reference
     gap: Array  # that of its cosine with the path, less the reference's
     size: Array  # that of the logarithm of its length, in typical rows
-    peak_size: Array  # the largest `size` since it was found reversed
+    extreme_size: Array  # the least `size` so far, or the largest since it was found reversed
     log_odds: Array  # that it sends the consensus rather than its reverse
-    excluded: Array  # 1 while it is an outlier or reversed
+    excluded: Array  # 1 while it is an outlier, reversed or too long
     suspicion: Array  # 1 less its score
     reason: Array
     weight: Array  # of its latest row, from 0 to 1
-    profile: Array  # (3, sources): mean cosines with path, consensus and reference, less the core's
+    profile: Array  # (3, sources): mean cosines with path, core and reference, less the core's
 
 
 class Guidance(NamedTuple):
@@ -108,7 +108,7 @@ def migrate(table: Array, old: Array | bool) -> Array:
         likeness=likeness,
         gap=path,
         size=size,
-        peak_size=largest,
+        extreme_size=largest,
         log_odds=jnp.where(excluded, -Tuning().most_evidence, log_odds.clip(0)),
         excluded=excluded.astype(table.dtype),
         suspicion=suspicion,

@@ -1,7 +1,7 @@
 """One round: find the core, test every source against it, and say how it went.
 
-The *path* is the sum of all updates so far. The *consensus* is the mean direction of the core, with
-a little of the other sources kept, and with the reversed ones turned round.
+The *path* is the sum of all updates so far. The *consensus* is the mean direction of the sources
+kept, in which the core counts most, and of the reversed ones turned round.
 """
 
 import statistics
@@ -16,10 +16,15 @@ from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._boundary.weights import cap_weights, vouched_for
 from jax_oblivious._cluster.sample import ABOUT
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm, take
-from jax_oblivious._jax.selection import quantile
 from jax_oblivious._sketch.wide import LeafSketches, join
 from jax_oblivious._sources import screening
-from jax_oblivious._sources.core import Reference, core_size, find_core, untrusted_reference
+from jax_oblivious._sources.core import (
+    Reference,
+    core_size,
+    find_core,
+    may_lack_honest_rows,
+    untrusted_reference,
+)
 from jax_oblivious._sources.directions import Directions, directions, leaf_scales, mean_cosines
 from jax_oblivious._sources.records import Guidance, Reason, Records, follow, pack, unpack
 from jax_oblivious._sources.tuning import Tuning
@@ -61,25 +66,23 @@ def _judge(
     tuning: Tuning,
 ) -> _Verdict:
     """The records after the four tests, with each row's weight and the reason for it."""
-    distinct = rows.usable & (copies.first == jnp.arange(len(path), dtype=jnp.int32))
+    distinct = copies.distinct
     core, records = find_core(records, distinct, path, reference, size, tuning)
     sizes = rows.sizes - vouched_for(rows.sizes, rows.usable, core, alpha)
 
     # A newcomer joins the consensus at once only if most sources are honest.
     kept = (records.excluded == 0) & ((records.reports > 1) | (alpha > 0.5))
-    votes = jnp.where(
-        records.log_odds < -tuning.reversal, -1, jnp.where(kept, tuning.peer_weight, 0)
+    votes = jnp.where(kept, tuning.peer_weight, 0)
+    votes = jnp.where(records.log_odds < -tuning.reversal, -1, votes)
+    with_core, with_consensus = (
+        mean_cosines(rows.units, each.astype(path.dtype), each.astype(path.dtype)[copies.first])
+        for each in (core, jnp.where(core, 1, jnp.where(distinct, votes, 0)))
     )
-    votes = jnp.where(core, 1, jnp.where(distinct, votes, 0)).astype(path.dtype)
-    consensus = mean_cosines(rows.units, votes, votes[copies.first])
-
-    cosines = jnp.stack([path, consensus, jnp.where(reference.known, reference.cosines, 0)])
-    standard = quantile(cosines, core, 0.5)
-    # A row that the model fits badly is long, so length magnifies a pull against the path.
-    pull = path * jnp.where(path < 0, jnp.exp(sizes.clip(0, jnp.log(tuning.length))), 1)
-    news = cosines.at[0].set(pull) - standard[:, None]
-    distance, helps, noise, records = screening.outlyingness(records, core, standard, news, tuning)
-    records = screening.reversal(records, consensus, standard[1], noise[1], sizes, size, tuning)
+    with_reference = jnp.where(reference.known, reference.cosines, 0)
+    cosines = jnp.stack([path, with_core, with_reference, with_consensus])
+    seen, records = screening.compare(records, cosines, sizes, core, tuning)
+    distance, helps = screening.outlyingness(seen, records.reports, with_reference.any(), tuning)
+    records = screening.reversal(records, seen, size, tuning)
 
     # A source that is unlike the rest but helps on the trusted data is the most valuable one.
     records = records._replace(
@@ -108,8 +111,9 @@ def _judge(
     reason = jnp.zeros_like(weight)
     for code, holds in reversed(reasons.items()):
         reason = jnp.where(holds, int(code), reason)
-    records = records._replace(excluded=excluded.astype(size.dtype), reason=reason, weight=weight)
-    return _Verdict(records, core, clipped == 0, standard[2])
+    excluded = (excluded | (clipped == 0)).astype(size.dtype)
+    records = records._replace(excluded=excluded, reason=reason, weight=weight)
+    return _Verdict(records, core, clipped == 0, seen.standard[2])
 
 
 def _alarmed(guidance: Guidance, alpha: float, tuning: Tuning) -> Array:
@@ -165,8 +169,9 @@ def weigh_round(
         )
     else:
         ids = reports.ids.astype(both.dtype)
-        distinct = rows.usable & (copies.first == jnp.arange(len(ids), dtype=jnp.int32))
-        reference, guidance = untrusted_reference(guidance, rows, distinct, along, ids, alpha)
+        reference, guidance = untrusted_reference(
+            guidance, rows, copies.distinct, along, ids, alpha
+        )
     size, counted = core_size(alpha, given, reports.sources), old._replace(reports=old.reports + 1)
     records, core, dropped, agreement = _judge(
         counted,
@@ -204,6 +209,7 @@ def weigh_round(
         (alarmed & ~at_rest, Status.NO_AGREEMENT),
         (kept < ABOUT * size, Status.ALPHA_TOO_LARGE),
         (kept < size.clip(max=MIN_CLEAN_ROWS), Status.FEW_ROWS),
+        (may_lack_honest_rows(alpha, given, reports.sources), Status.FEW_ROWS),
     )
 
     # A broken row lowers its source's score, but says nothing more. Nor does one huge row of a

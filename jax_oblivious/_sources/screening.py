@@ -4,10 +4,10 @@
    Beschastnikh, arXiv 1808.04866).
 2. Length: a long row is clipped, not excluded, because a model delta grows with the number of local
    steps (Wang et al., arXiv 2007.07481).
-3. Outliers: a source is excluded while its mean cosines with the path, the consensus and the
-   reference lie far from the core's, by a robust z-score.
-4. Reversal: a source is excluded once Wald's sequential test finds that it sends the opposite of
-   the consensus. Near a minimum such a row looks like any other, so the evidence is kept.
+3. Outliers: a source is excluded while its mean cosines with the path, the core and the reference
+   lie far from the core's own, by a robust z-score.
+4. Reversal: a source is excluded once Wald's sequential test finds that it opposes the consensus
+   and the path. Near a minimum such a row looks like any other, so the evidence is kept.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,7 @@ _NORMAL_QUARTILE = 1.15  # three quarters of a normal law lie within this many d
 class Copies(NamedTuple):
     counts: Array  # how many rows coincide with each, itself included
     first: Array  # the index of the first of them
+    distinct: Array  # whether a row is usable, and that first one
 
 
 def find_copies(rows: Directions, seed: Array, alpha: float, tuning: Tuning) -> Copies:
@@ -55,9 +56,8 @@ def find_copies(rows: Directions, seed: Array, alpha: float, tuning: Tuning) -> 
     # In a few dimensions honest rows coincide by chance, and the test says nothing.
     close = pairs & (distances < tuning.copy_distance * spacing) & (columns > _COLUMNS / 4)
     counts = 1 + close.sum(axis=1, dtype=points.dtype) * (count / len(probes))
-    return Copies(
-        counts, jnp.where(close, probes[None], everyone[:, None]).min(axis=1).clip(max=everyone)
-    )
+    first = jnp.where(close, probes[None], everyone[:, None]).min(axis=1).clip(max=everyone)
+    return Copies(counts, first, rows.usable & (first == everyone))
 
 
 def clipping(sizes: Array, tuning: Tuning) -> Array:
@@ -71,53 +71,78 @@ def spread(deviations: Array, core: Array) -> Array:
     return quantile(jnp.abs(deviations), core, 0.75) / _NORMAL_QUARTILE
 
 
-def outlyingness(
-    records: Records, core: Array, standard: Array, news: Array, tuning: Tuning
-) -> tuple[Array, Array, Array, Records]:
-    """Each source's distance from the core, in units of `tuning.outlier`; whether it agrees that
-    much more with the reference; and one round's noise.
+class Comparison(NamedTuple):
+    """The sources' cosines with the path, core, reference and consensus, beside the core's own."""
 
-    `standard` holds the core's three cosines, and `news` the sources' less those.
-    """
-    profile = follow(records.profile, news, records.reports[None], tuning.memory)
+    cosines: Array  # (4, sources)
+    standard: Array  # the core's medians
+    noise: Array  # the core's standard deviations in this round
+    gaps: Array  # (3, sources): running means of the first three, less the core's
+    lasting: Array  # the core's standard deviations of those
+
+
+def compare(
+    records: Records, cosines: Array, sizes: Array, core: Array, tuning: Tuning
+) -> tuple[Comparison, Records]:
+    """Set the sources beside the core, and add this round to their running means."""
+    standard, path = quantile(cosines, core, 0.5), cosines[0]
+    # A row that the model fits badly is long, so length magnifies a pull against the path.
+    pull = path * jnp.where(path < 0, jnp.exp(sizes.clip(0, jnp.log(tuning.length))), 1)
+    news = cosines.at[0].set(pull) - standard[:, None]
+    profile = follow(records.profile, news[:3], records.reports[None], tuning.memory)
     gaps = profile - quantile(profile, core, 0.5)[:, None]
-    lasting, noise = spread(jnp.stack([gaps, news]), core)
-    allowances = jnp.asarray(
-        [tuning.allowance, tuning.allowance, tuning.reference_allowance], news.dtype
-    )
+    noise, lasting = jnp.split(spread(jnp.concatenate([news, gaps]), core), [len(news)])
+    size = follow(records.size, sizes, records.reports, tuning.memory)
+    comparison = Comparison(cosines, standard, noise, gaps, lasting)
+    return comparison, records._replace(profile=profile, size=size)
+
+
+def outlyingness(
+    seen: Comparison, reports: Array, guided: Array, tuning: Tuning
+) -> tuple[Array, Array]:
+    """Each source's distance from the core in units of `tuning.outlier`, and whether its agreement
+    with the reference stands out still more. `guided` says whether it has a direction.
+    """
     # While a source still points the core's way, two smaller cosines are no evidence against it.
     # Without a reference nothing could bring back a source that is excluded wrongly: allow twice.
-    room = jnp.where(standard[2] == 0, 4, 2).astype(news.dtype)
-    variance = lasting**2 + allowances**2 + room * (standard / tuning.outlier) ** 2
-    chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, tuning.memory))[None]
-    z = gaps / jnp.sqrt(variance[:, None] + chance)
+    room = jnp.where(guided, 2, 4).astype(reports.dtype)
+    variance = seen.lasting**2 + tuning.allowance**2
+    variance += room * (seen.standard[:3] / tuning.outlier) ** 2
+    chance = seen.noise[:3, None] ** 2 / (2 * jnp.minimum(reports, tuning.memory))[None]
+    z = seen.gaps / jnp.sqrt(variance[:, None] + chance)
     # Agreeing more than the core is no fault, but a stale source does so with the path alone.
     ahead = (z[0] - z[1].clip(0)).clip(0)
     distance = jnp.sqrt(ahead**2 + squared_norm(z.clip(max=0).T)) / tuning.outlier
-    return distance, z[2] > tuning.outlier, noise, records._replace(profile=profile)
+    return distance, z[2] > tuning.outlier * distance.clip(1)
 
 
-def reversal(
-    records: Records,
-    cosines: Array,
-    standard: Array,
-    noise: Array,
-    sizes: Array,
-    core_size: Array,
-    tuning: Tuning,
-) -> Records:
-    """Add the log likelihood ratio of a cosine with the consensus of `+standard` or `-standard`.
+def reversal(records: Records, seen: Comparison, core_size: Array, tuning: Tuning) -> Records:
+    """Add the log likelihood ratios of cosines that are the core's, against their negatives.
 
-    A non-IID source may oppose the rest a little, and the more so the fewer they are.
-    A mirror image never changes its length, so a source that shrinks has its debt cleared.
+    The path is evidence only about the sources that make it: once a source is left out, the model
+    stops fitting its data, and even an honest one comes to oppose the path.
     """
-    signal, variance = standard.clip(0), noise**2 + (tuning.allowance / 2) ** 2
-    evidence = 2 * signal * (cosines + (tuning.benefit + 2 / core_size) * signal) / variance
+
+    def log_ratio(index: int, benefit: Array | float, variance: Array | float) -> Array:
+        signal = seen.standard[index].clip(0)
+        variance += seen.noise[index] ** 2 + (tuning.allowance / 2) ** 2
+        return 2 * signal * (seen.cosines[index] + benefit * signal) / variance
+
+    # What non-IID sources differ by recurs in every report, and must not count afresh each time.
+    chance = seen.noise[0] ** 2 / (2 * tuning.memory - 1)
+    path = log_ratio(0, 0, tuning.memory * (seen.lasting[0] ** 2 - chance).clip(0))
+    # A non-IID source may oppose the rest a little, and the more so the fewer they are.
+    consensus = log_ratio(3, tuning.benefit + 1 / core_size, 0)
+    out, size = records.log_odds < -tuning.reversal, records.size
+    evidence = jnp.stack([jnp.where(out, 0, path), consensus])
+
+    # Descent on a source's data shortens its rows, and ascent lengthens them.
+    extreme = jnp.where(records.reports > 1, records.extreme_size, size)
+    extreme = jnp.where(out, jnp.maximum(extreme, size), jnp.minimum(extreme, size))
+    grown = jnp.minimum(size, size - extreme).clip(0)
+    evidence = evidence.sum(axis=0) - tuning.growth * grown * jnp.abs(evidence).sum(axis=0)
     log_odds = (records.log_odds + evidence).clip(-tuning.most_evidence, tuning.most_evidence)
-    size = follow(records.size, sizes, records.reports, tuning.memory)
-    peak = jnp.where(
-        records.log_odds < -tuning.reversal, jnp.maximum(records.peak_size, size), size
-    )
-    repaired = peak - size.clip(0) > jnp.log(tuning.shrinkage)
+    repaired = out & (extreme - size.clip(0) > jnp.log(tuning.shrinkage))
     log_odds = jnp.where(repaired, log_odds.clip(0), log_odds)
-    return records._replace(size=size, peak_size=peak, log_odds=log_odds)
+    extreme = jnp.where(out & (log_odds >= -tuning.reversal), size, extreme)
+    return records._replace(extreme_size=extreme, log_odds=log_odds)

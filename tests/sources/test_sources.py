@@ -84,7 +84,8 @@ def test_with_no_faults_it_is_the_mean(alpha, trusted):
 
 def test_newcomers_outside_the_core_wait_only_where_most_sources_may_be_faulty():
     wary, trusting = Run(0.3), Run(0.7)
-    assert not wary.go(1, "wrong goal", 4)[:4].any() and trusting.go(1, "wrong goal", 4).all()
+    assert not wary.go(1, "wrong goal", 4)[:4].any()
+    assert np.count_nonzero(trusting.go(1, "wrong goal", 4)[:4]) > 2  # one row is little evidence
     assert wary.go(1, "wrong goal", 4)[4:].all()
 
 
@@ -315,3 +316,10 @@ def test_sources_that_always_send_huge_rows_build_up_a_history_and_stay_out_of_t
     run = Run(0.3)
     run.go(30, "overscaled", 14)
     assert (records.unpack(run.state.records).reports == 30).all()
+
+
+@pytest.mark.parametrize(("present", "status"), [(4, jo.Status.FEW_ROWS), (12, OK)])
+def test_a_sample_that_often_holds_no_honest_source_is_reported(present, status):
+    run = Run(0.3)
+    run.go(5, row_mask=present > EVERYONE)
+    assert run.statuses[-1] == status
