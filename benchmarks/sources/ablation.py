@@ -14,7 +14,7 @@ WITHOUT = {
     "the test of length": {"length": NEVER, "longest": NEVER},
     "the test of outliers": {"outlier": NEVER},
     "the test of reversal": {"reversal": NEVER},
-    "the cosine with the reference": {"reference_allowance": NEVER},
+    "the growth of a source's rows": {"growth": 0.0},
     "the core's price of exclusion": {"exclusion_price": 0.0},
     "the other sources in the consensus": {"peer_weight": 0.0},
     "saved evidence": {"most_evidence": 1.1 * Tuning().reversal},
@@ -27,7 +27,7 @@ def main():
         __doc__,
         worlds=["skewed", "two-examples", "minority-skewed-warm"],
         faults=[*hard_cases.FAULTS, "stale", "mixed"],
-        seeds=[1, 2],
+        seeds=[100, 101, 102],
     )
     if args.quick:
         args.worlds, args.faults, args.seeds = ["minority"], ["none", "mixed"], [0]

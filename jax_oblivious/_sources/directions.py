@@ -56,7 +56,9 @@ def leaf_scales(rows: LeafSketches, among: Array, gather: Callable[[Array], Any]
 
 
 def mean_cosines(units: Array, weights: Array, own: Array) -> Array:
-    """Each row's weighted mean cosine with the others. `own` is its weight on itself."""
-    return (matmul(units, matmul(weights, units)) - own) / (
-        jnp.abs(weights).sum() - jnp.abs(own)
-    ).clip(1)
+    """Each row's weighted mean cosine with the others, for each row of `weights`.
+
+    `own` is its weight on itself.
+    """
+    others = jnp.abs(weights).sum(axis=-1, keepdims=True) - jnp.abs(own)
+    return (matmul(matmul(weights, units), units.T) - own) / others.clip(1)

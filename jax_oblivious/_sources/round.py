@@ -74,10 +74,9 @@ def _judge(
     kept = (records.excluded == 0) & ((records.reports > 1) | (alpha > 0.5))
     votes = jnp.where(kept, tuning.peer_weight, 0)
     votes = jnp.where(records.log_odds < -tuning.reversal, -1, votes)
-    with_core, with_consensus = (
-        mean_cosines(rows.units, each.astype(path.dtype), each.astype(path.dtype)[copies.first])
-        for each in (core, jnp.where(core, 1, jnp.where(distinct, votes, 0)))
-    )
+    votes = jnp.where(core, 1, jnp.where(distinct, votes, 0)).astype(path.dtype)
+    votes = jnp.stack([core.astype(path.dtype), votes])
+    with_core, with_consensus = mean_cosines(rows.units, votes, votes[:, copies.first])
     with_reference = jnp.where(reference.known, reference.cosines, 0)
     cosines = jnp.stack([path, with_core, with_reference, with_consensus])
     seen, records = screening.compare(records, cosines, sizes, core, tuning)

@@ -123,16 +123,18 @@ def reversal(records: Records, seen: Comparison, core_size: Array, tuning: Tunin
     stops fitting its data, and even an honest one comes to oppose the path.
     """
 
-    def log_ratio(index: int, benefit: Array | float, variance: Array | float) -> Array:
-        signal = seen.standard[index].clip(0)
-        variance += seen.noise[index] ** 2 + (tuning.allowance / 2) ** 2
+    def log_ratio(index: int, signal: Array, benefit: Array | float, extra: Array | float) -> Array:
+        variance = seen.noise[index] ** 2 + (tuning.allowance / 2) ** 2 + extra
         return 2 * signal * (seen.cosines[index] + benefit * signal) / variance
 
-    # What non-IID sources differ by recurs in every report, and must not count afresh each time.
-    chance = seen.noise[0] ** 2 / (2 * tuning.memory - 1)
-    path = log_ratio(0, 0, tuning.memory * (seen.lasting[0] ** 2 - chance).clip(0))
+    # The core's running means differ by chance, and by the offsets of non-IID sources. An offset
+    # recurs in every report, so it must not count afresh each time, nor pass for a signal.
+    chance = seen.noise[0] / (2 * tuning.memory - 1) ** 0.5
+    offsets = jnp.sqrt((seen.lasting[0] ** 2 - chance**2).clip(0))
+    signal = (seen.standard[0].clip(0) + chance - offsets).clip(0)
+    path = log_ratio(0, signal, 0, tuning.memory * offsets**2)
     # A non-IID source may oppose the rest a little, and the more so the fewer they are.
-    consensus = log_ratio(3, tuning.benefit + 1 / core_size, 0)
+    consensus = log_ratio(3, seen.standard[3].clip(0), tuning.benefit + 1 / core_size, 0)
     out, size = records.log_odds < -tuning.reversal, records.size
     evidence = jnp.stack([jnp.where(out, 0, path), consensus])
 

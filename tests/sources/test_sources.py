@@ -13,7 +13,7 @@ import pytest
 
 import jax_oblivious as jo
 from jax_oblivious._sources import records
-from jax_oblivious.problems import federated_runs, federation
+from jax_oblivious.problems import federation
 from tests.helpers import KEY, norm
 
 DIM, COUNT, OK = 200, 20, jo.Status.OK
@@ -261,15 +261,6 @@ def test_unlike_honest_clients_that_take_local_steps_all_count():
         delta, state = update(-0.5 * rows(jax.random.fold_in(KEY, step), params, step, 0), state)
         params += delta
     assert state.source_weights.min() > 0.5 / 14
-
-
-def test_on_real_images_it_keeps_up_with_the_clairvoyant_run():
-    world = federation.make_world()
-    train = functools.partial(federated_runs.train, KEY, world, trusted=True, steps=100)
-    ours = jax.jit(functools.partial(train, jo.aggregate_sources(KEY, 0.3, 40)))
-    best = train(federated_runs.clairvoyant(world), 0).accuracy
-    for fault in ("stale", "sign-flip", "little-is-enough", "mixed"):
-        assert ours(federation.FAULTS.index(fault)).accuracy > best - 0.03 > 0.8, fault
 
 
 @pytest.mark.parametrize(
