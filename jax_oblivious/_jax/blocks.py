@@ -22,7 +22,10 @@ _CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing fro
 
 
 def in_blocks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
-    """`function(*arrays)`, computed on `size` entries of axis 0 at a time."""
+    """`function(*arrays)`, computed on `size` entries of axis 0 at a time.
+
+    It pads the last block, where `lax.map(batch_size=size)` would compile `function` again for it.
+    """
     if (length := len(arrays[0])) <= size:
         return function(*arrays)
 

@@ -49,7 +49,19 @@ def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
 
 
 def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`when`, for many small arrays. A branch copies each result, so they travel as one vector."""
+    """`when`, for many small arrays.
+
+    A branch copies each result. On an accelerator every copy is a launch, so there they travel as
+    one vector. On the CPU copies cost less than packing them does.
+    """
+    compute = jax.jit(compute)  # so that it is traced once for both
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, compute, otherwise),
+        default=lambda: when_as_one_vector(condition, compute, otherwise),
+    )
+
+
+def when_as_one_vector(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     leaves, structure = jax.tree.flatten(otherwise)
 
     def words(leaf: Array) -> Array:

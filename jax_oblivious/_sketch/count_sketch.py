@@ -21,7 +21,6 @@ from jax_oblivious._jax.blocks import ALIGNED
 LIMIT = 512  # a leaf is reduced down to this size
 _GROUP = 16  # entries added together by one stage
 _RUN = 16  # neighbours that a stage of the last axis keeps apart, so that it vectorises
-_FUSED = 8  # runs that are signed at once; with twice as many XLA would store the product
 
 
 class Stage(NamedTuple):
@@ -85,20 +84,22 @@ def reduced(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
 
 
 def unrolled(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
-    size = math.prod(stage.shape)
-    x, signs = leaf, hashing.rough_signs(seed, (size + -size % ALIGNED,), dtype)
-    signs = (lax.optimization_barrier(signs)[:size] if size % ALIGNED else signs).reshape(
-        1, *stage.shape
-    )
-    axis, run, terms = stage.axis + 1, stage.stride, []
+    # Spare signs after the first axis make their number aligned, and change none of the others.
+    length, *others = stage.shape
+    spare = -length % (ALIGNED // math.gcd(ALIGNED, math.prod(others)))
+    signs = hashing.rough_signs(seed, (1, length + spare, *others), dtype)
+    signs = lax.optimization_barrier(signs) if spare else signs
+    signs = signs[:, :length] if stage.axis else signs
+    x, axis, run = leaf, stage.axis + 1, stage.stride
     if stage.blocks > 1:  # otherwise there may be a tail, and reshaping a slice would copy it
         x, signs, axis, run = _blocks(x, stage), _blocks(signs, stage), axis + 1, 1
-    for first in range(0, stage.group * run, _FUSED * run):
-        length = min(_FUSED * run, stage.group * run - first)
-        part, own = (lax.slice_in_dim(y, first, first + length, axis=axis) for y in (x, signs))
-        signed = part.astype(dtype) * own
-        terms += [lax.slice_in_dim(signed, i, i + run, axis=axis) for i in range(0, length, run)]
-    sums = functools.reduce(lax.add, terms)
+
+    def term(first: int) -> Array:
+        """Sliced and then signed: some versions of XLA store a product that several slices read."""
+        part, own = (lax.slice_in_dim(y, first, first + run, axis=axis) for y in (x, signs))
+        return part.astype(dtype) * own
+
+    sums = functools.reduce(lax.add, map(term, range(0, stage.group * run, run)))
     sums = lax.squeeze(sums, [axis]) if stage.blocks > 1 else lax.expand_dims(sums, [axis])
     return sums.astype(leaf.dtype) if leaf.dtype == jnp.bfloat16 else sums
 

@@ -104,7 +104,8 @@ def _with_tail(head: Array, leaf: Array, weights: Array) -> Array:
 def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
     zeros = [jnp.zeros(size // ALIGNED * ALIGNED or size, weights.dtype) for size in sizes]
-    few = len(weights) <= _FEW_ROWS
+    # Without the loop, XLA would fuse the sum with the joining of a tail, and not vectorise it.
+    few = len(weights) <= _FEW_ROWS and not any(size % ALIGNED for size in sizes)
     group = len(weights) if few else _ROW_GROUP
     counted = _counted(weights, 0 if few else group)
 

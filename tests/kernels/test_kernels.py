@@ -135,16 +135,16 @@ def test_small_leaves_beside_a_large_one_skip_broken_rows_too():
 
 
 @pytest.mark.parametrize("due", [[False, False], [True, False], [True, True]])
-def test_a_rare_sum_replaces_the_old_one_only_in_the_lanes_where_it_is_due(due):
+def test_a_rare_sum_replaces_the_old_one_only_in_the_trials_where_it_is_due(due):
     rows, old = np.float32([[1, 2], [np.nan, 0], [3, 4]]), np.float32([-1, -2])
     each = jax.vmap(lambda due: sums.rare_sum([rows], jnp.float32([1, 0, 2]), due, [old])[0])
-    expected = [[7, 10] if lane else old for lane in due]
+    expected = [[7, 10] if each else old for each in due]
     np.testing.assert_array_equal(jax.jit(each)(np.array(due)), expected)
 
 
 @pytest.mark.parametrize("form", [count_sketch.unrolled, count_sketch.reduced])
 @pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
-def test_folds(form, layout):
+def test_both_forms_of_a_stage_of_the_sketch(form, layout):
     x, seed = np.random.default_rng(0).normal(size=(3, 24, 2)).astype("f"), jnp.uint32(5)
     signs = np.asarray(hashing.rough_signs(seed, (1, 24, 2), jnp.float32))
     expected = (x * signs)[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2)
@@ -153,7 +153,7 @@ def test_folds(form, layout):
 
 
 @pytest.mark.parametrize("shape", [(784, 24), (5008,), (3, 3, 40, 56)])
-def test_folding_the_parts_of_a_split_leaf_gives_the_reduce_of_the_whole(shape):
+def test_sketching_the_parts_of_a_split_leaf_gives_the_sketch_of_the_whole(shape):
     x = whole = np.random.default_rng(0).normal(size=(2, *shape)).astype("f")
     steps = count_sketch.plan(shape)
     seeds = jnp.arange(len(steps), dtype=jnp.uint32)
@@ -201,7 +201,7 @@ def test_an_offset_keeps_to_one_axis_only_if_that_axis_fills_the_window(stretch,
 
 
 @pytest.mark.parametrize("asking", [[], [0], [4], [1, 2, 5]])
-def test_a_branch_under_nested_vmap_runs_only_if_some_lane_asks(asking):
+def test_a_branch_under_nested_vmap_runs_only_if_some_trial_asks(asking):
     calls = []
 
     def double_if(condition, x):
@@ -216,6 +216,15 @@ def test_a_branch_under_nested_vmap_runs_only_if_some_lane_asks(asking):
     np.testing.assert_array_equal(found, np.where(asks, 2 * x, -x))
     jax.effects_barrier()
     assert bool(calls) == bool(asking)
+
+
+@pytest.mark.parametrize("condition", [False, True])
+def test_results_that_travel_as_one_vector_come_back_bit_for_bit(condition):
+    old = np.float32([np.nan, -0.0, 1e-40]), np.bool_([[True, False]]), np.int32(-7)
+    new = jax.tree.map(lambda x: np.flip(x) if x.ndim else -x, old)
+    found = branches.when_as_one_vector(jnp.array(condition), lambda: new, old)
+    for x, y in zip(found, new if condition else old, strict=True):
+        assert (x.dtype, x.shape, x.tobytes()) == (y.dtype, y.shape, y.tobytes())
 
 
 @pytest.mark.parametrize("rows", [1, 255, 256, 70_000])

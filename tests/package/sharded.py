@@ -121,6 +121,7 @@ def check_split_parameters(kind):
         )
         compiled = jax.jit(tx.update).lower(rows, state).compile()
         assert max(transfers(compiled)) <= 8 * 2048, transfers(compiled)
+        assert sum(transfers(compiled)) < 1e-3 * optax.tree.size(rows)
         leaves = map(jax.tree.leaves, (compiled.output_shardings, (params, state)))
         for found, like in zip(*leaves, strict=True):
             assert found.is_equivalent_to(like.sharding, like.ndim), (found, like)
