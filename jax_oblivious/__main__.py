@@ -78,7 +78,7 @@ def _plot(reports: list[jobs.Report], output: Path) -> None:
     axes = figure.subplots(panels, squeeze=False)[:, 0]
     styles: dict[str, dict] = {
         jobs.OURS: {"linewidth": 2.5, "color": "tab:blue"},
-        jobs.PAPER: {"linewidth": 2.5, "color": "tab:cyan"},
+        jobs.PAPER: {"linewidth": 5, "color": "tab:cyan"},
         "clairvoyant": {"color": "black", "linestyle": "--"},
     }
     for ax, report in zip(axes, reports, strict=False):

@@ -1,4 +1,10 @@
-"""Pictures of a run, of a sample of gradients and of sources. Drawing needs the `plots` extra."""
+"""Pictures of a run, of a sample of gradients and of sources. Drawing needs the `plots` extra.
+
+Each function draws on the Matplotlib axes `ax`, or on new ones.
+
+>>> jo.plots.source_weights([[0.5, 0.5, 0.0], [0.6, 0.4, 0.0]]).get_ylabel()
+'source'
+"""
 
 from typing import Any
 
@@ -22,9 +28,9 @@ def _axes(ax: Any) -> Any:
 
 
 def paths(solution: Solution, *, ax: Any = None) -> Any:
-    """Draw each path's monitored scalar, or else its estimated gradient norm. Returns the axes.
+    """Draw the monitored scalar of each path of `solution`, or else its estimated gradient norm.
 
-    A curve ends where its path diverged or was dropped.
+    A curve ends where its path diverged or was dropped. Returns the axes.
     """
     ax, history = _axes(ax), solution.history
     monitored = getattr(history.monitored, "ndim", 0) == 2

@@ -2,7 +2,7 @@
 
 On an ordinary (auto) mesh the compiler places every step. Explicit axes would demand a sharding for
 each product over the rows, so the library's own work runs with them switched to auto. For manual
-axes, see `_kernels/manual.py`.
+axes, see `_jax/loops.py`.
 """
 
 import functools

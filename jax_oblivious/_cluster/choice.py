@@ -22,7 +22,8 @@ _THRESHOLD = 2.0  # squared standard errors of disagreement that count as bias..
 _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it would cost
 _HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, could never be wrong
 _UNSEEN = 0.3  # of the bias that an edge could cause, the part counted before any is detected
-_MAX_SENSITIVITY = 0.9
+_MAX_SENSITIVITY = 0.9  # a window whose mean follows its centre this closely locates nothing
+_LEAST_MERIT, _SHARPNESS = 0.05, 1.5  # of the least risk over a window's own, in the blend
 
 
 class Choice(NamedTuple):
@@ -66,9 +67,8 @@ def _compare(
     log_variances = jnp.log(variances + 1e-30)
     price = jnp.clip(log_variances[None] - log_variances[:, None], 0, _HIGHEST_PRICE)
     allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
-    steady = (
-        found.sensitivities.max(axis=0) <= _MAX_SENSITIVITY
-    )  # or its edge cuts a cluster: no witness
+    # A window whose edge cuts a cluster is no evidence about the others.
+    steady = found.sensitivities.max(axis=0) <= _MAX_SENSITIVITY
     bias = jnp.where(wider & steady[None], disagreement - allowed, 0).max(axis=1)
     if sigma is not None:
         bias = jnp.minimum(bias, (2 * sigma) ** 2)
@@ -80,7 +80,7 @@ def _blend(risks: Array) -> Array:
     """Shares that favour the windows of least risk. Blending is steadier than choosing."""
     known = jnp.isfinite(risks)
     merit = jnp.where(known, risks.min().clip(max=1e35) / jnp.where(known, risks, 1), 0)
-    merit = jnp.where(merit > 0.05, merit**1.5, 0)
+    merit = jnp.where(merit > _LEAST_MERIT, merit**_SHARPNESS, 0)
     return ratio(merit, merit.sum())
 
 

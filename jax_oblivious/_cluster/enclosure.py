@@ -15,7 +15,7 @@ from jax_oblivious._jax.numerics import matmul, ratio, rounding, take
 # hard examples carry the signal, and grow to several times the size of any gradient at the anchor.
 MAX_REACH = 12.0
 _GAP_TAPER, _OVERLAP_TAPER = 1.1, 1.5  # a hard edge fits a narrow gap; a soft one is steadier
-_RUNGS = 8
+_RUNGS = 8  # radii that are tried; the risk is flat near its least
 _USUAL_ROWS = 32  # clean ones in a batch, for which a window's variance is reckoned
 
 

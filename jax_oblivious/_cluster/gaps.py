@@ -16,7 +16,11 @@ from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._jax.selection import sort
 
 CLEAR = 1.5  # in log distance: a factor of 4.5, past which a gap is no better for being wider
-_STRAYS = 32  # one row in this many may lie in a gap
+# These were chosen so that the rows of one cluster, light-tailed or heavy, seldom show a gap.
+_STRAYS, _STRAYS_BEYOND = 32, 8  # a gap may hold one row for so many before it, and so many after
+_LEAST_PART = 0.5, 6.0  # of the ball's width, a gap takes the first, plus the second over its rows
+_LEAST_GAP = 0.1, 2.0  # in the same form, the least width of any gap
+_STEP_WEIGHT, _NEARNESS = 0.25, 0.2  # small enough only to break ties between gaps
 _CHANCE = 2.5  # a tail of bounded variance leaps this far before its last row once in 150 times
 COMPACT = 3.0  # a compact set's last row is within this many times its median distance
 
@@ -59,19 +63,20 @@ def clarity(outward: Array, known: Array | None = None) -> Array:
     """
     inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
     usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
-    strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // 8)
+    strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // _STRAYS_BEYOND)
     logs = jnp.log(outward.clip(max=WIDEST)) / 2
     step, leap = (logs[jnp.minimum(inside + skip, usable - 1)] - logs for skip in (0, strays))
 
     before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
     width = (logs - logs[(inside - 1) // 4]).clip(max=2 * CLEAR)
-    part = 0.5 + 6 / before
-    least = jnp.maximum(width * part, 0.1 + 2 / before)
+    part, least = (constant + each / before for constant, each in (_LEAST_PART, _LEAST_GAP))
+    least = jnp.maximum(width * part, least)
     least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
     if known is not None:
         least = jnp.where(logs + step > jnp.log(known) / 2, least.clip(max=part), least)
     # The single step places the gap among its strays; of equally clear gaps the nearer wins.
-    score = (leap.clip(max=CLEAR) + step.clip(max=CLEAR) / 4) * (1 - 0.2 * before / len(logs))
+    score = leap.clip(max=CLEAR) + _STEP_WEIGHT * step.clip(max=CLEAR)
+    score *= 1 - _NEARNESS * before / len(logs)
     return jnp.where((leap > least) & (inside < usable), score, 0)
 
 
@@ -82,9 +87,8 @@ def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array
     """
     inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
     last = inside == jnp.isfinite(outward).sum(dtype=jnp.int32)
-    return (clarity(outward) > 0) | last, jnp.sqrt(
-        ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2])
-    )
+    tails = jnp.sqrt(ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2]))
+    return (clarity(outward) > 0) | last, tails
 
 
 def settle(

@@ -22,6 +22,8 @@ from jax_oblivious._jax.selection import (
 FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
 _HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
 WIDEST = 1e33  # a squared radius, in units, that holds every usable row
+_LAYOUT_ROWS, _CLEAN_ROWS = 2048, 128  # in all, and clean ones: enough to show a sample's layout
+_BAD_LUCK = 3  # standard deviations: one batch in 700
 ABOUT = 0.7  # a result with status OK rests on at least this much of alpha's share of the rows
 
 
@@ -94,9 +96,9 @@ def stack(*samples: Sample) -> Sample:
     return jax.tree.map(lambda *fields: jnp.stack(fields), *padded)
 
 
-def thin(seed: Array, sample: Sample, alpha: float, at_least: int = 2048) -> Sample:
-    """At most enough rows to show the sample's layout: 128 clean ones, and `at_least` in all."""
-    rows, size = len(sample.points), max(at_least, math.ceil(128 / alpha))
+def thin(seed: Array, sample: Sample, alpha: float, at_least: int = _LAYOUT_ROWS) -> Sample:
+    """At most enough rows to show the sample's layout, and no fewer than `at_least`."""
+    rows, size = len(sample.points), max(at_least, math.ceil(_CLEAN_ROWS / alpha))
     if rows <= size:
         return sample
     edges = np.arange(size + 1) * rows // size
@@ -110,9 +112,10 @@ def thin(seed: Array, sample: Sample, alpha: float, at_least: int = 2048) -> Sam
 
 
 def fewest_clean(alpha: float, rows: Array) -> Array:
-    """A count that the clean rows fall below only by three standard deviations of bad luck."""
+    """A count that the clean rows fall below only by very bad luck."""
     expected = alpha * rows
-    return jnp.floor(jnp.maximum(expected - 3 * jnp.sqrt(expected * (1 - alpha)), expected / 2))
+    unlucky = expected - _BAD_LUCK * jnp.sqrt(expected * (1 - alpha))
+    return jnp.floor(jnp.maximum(unlucky, expected / 2))
 
 
 def centre_on(sample: Sample, centre: Array) -> Centred:

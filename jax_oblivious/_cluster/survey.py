@@ -16,7 +16,12 @@ from jax_oblivious._jax.selection import kth_smallest, sort, spread_indices
 _PROBES = 10  # per 1 / alpha: all of them miss the clean rows with probability exp(-10)
 _CLUSTER_REACH = 1.3  # covers a high-dimensional cluster, but not a neighbour two sigma away
 _CHEBYSHEV_REACH = 7.0  # sigmas from a typical clean row that hold nearly all the others
-_FEWEST_DENSE = 8  # rows from which a density means something
+_FEWEST_DENSE = 8, 1 / 32  # a density means something from so many rows, plus this of the clean
+_WIDE_GAP = 0.8 * gaps.CLEAR  # to speak against alpha, a gap must be nearly as clear as any
+_NEARLY_ALL = 0.9  # of the clean rows, which Chebyshev's inequality puts within that reach
+_BALL = 0.7  # of the fewest clean rows, so that a ball on any of them holds clean rows alone
+_UNCOVERED = 0.75  # of a ball's rows must be new, or it repeats an earlier cluster
+_JOINING = 4.0, 2.0  # rows join a cluster within so many of its ball's radii, or of its spreads
 
 
 class Clusters(NamedTuple):
@@ -47,24 +52,20 @@ def _support(
     """
     promised = fewest_clean(alpha, sample.present)
     needed = jnp.minimum(promised, sample.usable_rows).clip(1)
-    dense = jnp.minimum(needed, _FEWEST_DENSE + needed / 32)
+    dense = jnp.minimum(needed, _FEWEST_DENSE[0] + needed * _FEWEST_DENSE[1])
     outward = sort(distances[kth_smallest(distances, dense, exact=False).argmin()])
     inside, exact = gaps.counts_of(outward), outward == 0
     outward += rounding(sample.points).min()
-    ends = (
-        (gaps.clarity(outward) > 0.8 * gaps.CLEAR) & ~exact & (inside >= dense) & (inside < needed)
-    )
+    ends = (gaps.clarity(outward) > _WIDE_GAP) & ~exact & (inside >= dense) & (inside < needed)
     group = ends.argmax().astype(jnp.int32)
     closes, tails = gaps.cluster_ends(outward, group)
-    others = (closes & (tails <= gaps.COMPACT) & (inside >= needed)).any() & (
-        inside[group] < ABOUT * needed
-    )
-    short = ends.any() & ~others
+    others = (closes & (tails <= gaps.COMPACT) & (inside >= needed)).any()
+    short = ends.any() & ~(others & (inside[group] < ABOUT * needed))
     # A group with about its share gets a candidate but raises no alarm: the rest may be rare.
     about = sample.present if alpha == 1 else ABOUT * alpha * sample.present
     overstated = short & (inside[group] < about)
     if sigma is not None:
-        tightest = kth_smallest(distances, jnp.ceil(0.9 * needed), exact=False).min()
+        tightest = kth_smallest(distances, jnp.ceil(_NEARLY_ALL * needed), exact=False).min()
         short = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(sample.points).min()
         overstated = short
     support = jnp.where(short & ends.any(), inside[group], needed)
@@ -94,10 +95,10 @@ def survey(seed: Array, sample: Sample, alpha: float, sigma: Array | None, slots
     distances = sample.distances(probes)
     support, overstated = _support(distances, sample, alpha, sigma)
 
-    size = jnp.minimum(jnp.ceil(0.7 * support).clip(2), sample.usable_rows)
+    size = jnp.minimum(jnp.ceil(_BALL * support).clip(2), sample.usable_rows)
     radii = kth_smallest(distances, size, exact=False) + rounding(probes)
     balls = (distances <= _CLUSTER_REACH**2 * radii[:, None]) & sample.usable[None]
-    members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(0.75 * size, 1), slots)
+    members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(_UNCOVERED * size, 1), slots)
     used = members.any(axis=1)
     centres = matmul(normalized(members), sample.points)
 
@@ -105,8 +106,8 @@ def survey(seed: Array, sample: Sample, alpha: float, sigma: Array | None, slots
     spreads = jnp.sum(normalized(members) * jnp.where(members > 0, distances, 0), axis=1)
     # The rows that no ball covered join the nearest cluster, so that masses are the clusters' own.
     # Among identical rows the spread is the centre's own rounding, which can exceed the radius.
-    reach = jnp.where(used, jnp.maximum(16 * radii, 4 * spreads), -1)[:, None]
-    near = jnp.where(distances <= reach, distances, jnp.inf)
+    reach = jnp.where(used, jnp.maximum(_JOINING[0] ** 2 * radii, _JOINING[1] ** 2 * spreads), -1)
+    near = jnp.where(distances <= reach[:, None], distances, jnp.inf)
     joined = (jnp.arange(slots)[:, None] == near.argmin(axis=0)[None]) & jnp.isfinite(near)
     masses = ratio(joined.sum(axis=1, dtype=dtype), sample.present)
     clusters = Clusters(centres, spreads + rounding(centres), masses)

@@ -24,7 +24,10 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding, squared_norm, take
 
 _IS_CORE = np.array([False, False, True])  # the proposals around one cluster
-_MOVES = 3
+_MOVES = 3  # of a ball towards its rows' mean, from a start inside the cluster
+_MOST_ROWS = 4096  # more would cost time and place the gaps no better
+_CORE_PRIORITY = 0.01  # below that of any gap
+_OFF_CENTRE = 0.5  # in spreads: a ball whose rows' mean lies farther off has not settled
 _ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
 _MIDDLE = 0.65  # in a cluster's spreads: how far from its mean a core of it comes to rest
 _OWN_CLUSTER = 3.0  # a core this many times narrower than the set around it is not just its middle
@@ -74,7 +77,7 @@ def _propose(sample: Sample, start: Array, least: Array, enough: Array) -> tuple
             return jnp.where(allowed, gaps.clarity(outward), 0)
 
         ball, count, clarity = gaps.settle(sample, start, merit, enough, _MOVES)
-        return alike(count), (ball, jnp.where(is_core, 0.01, clarity))
+        return alike(count), (ball, jnp.where(is_core, _CORE_PRIORITY, clarity))
 
     return loops.scan(propose, inside < 0, _IS_CORE)[1]
 
@@ -111,7 +114,7 @@ def _distinct(sets: Sets, priority: Array, size: int) -> tuple[Array, Array]:
 def shortlist(seed: Array, sample: Sample, alpha: float, sigma: Array | None) -> Shortlist:
     """The `default_list_size(alpha)` most promising sets of rows."""
     size = default_list_size(alpha)
-    sample = thin(seed, sample, alpha, at_least=4096)
+    sample = thin(seed, sample, alpha, at_least=_MOST_ROWS)
     clusters, support, overstated = survey(seed, sample, alpha, sigma, size // 2)
     least, about = jnp.round(support * sample.present), ABOUT * alpha * sample.present
     enough = jnp.clip(jnp.ceil(about), least, jnp.where(overstated, least, sample.usable_rows))
@@ -126,7 +129,7 @@ def shortlist(seed: Array, sample: Sample, alpha: float, sigma: Array | None) ->
     sets = jax.vmap(_describe, (0, 0, None))(balls, is_core, sample)
     priority = jnp.where(clusters.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
     priority = jnp.append(jnp.full_like(least, 2 * gaps.CLEAR), priority)
-    centred = squared_norm(sets.means - balls.centre) <= sets.spreads / 4
+    centred = squared_norm(sets.means - balls.centre) <= _OFF_CENTRE**2 * sets.spreads
     real = (sets.counts >= 2) & centred.at[0].set(True)
     if sigma is not None:
         real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(sets.means)

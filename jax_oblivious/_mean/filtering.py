@@ -21,8 +21,10 @@ from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, rounding
 from jax_oblivious._jax.selection import kth_smallest
 
-_DIRECTIONS = 8
-_ROUNDS = 16
+_DIRECTIONS = 8  # top ones at a time, so that several groups of outliers go together
+_ROUNDS = 16  # each removes this part of the budget, which is also the most that clean data loses
+_POWER_ITERATIONS = 3  # a round; the directions carry on from the last
+_FOCUS = 4  # a direction counts by this power of its variance, over the top one's
 _BUDGET = 1.5  # rows that may be removed, per corrupted row
 _STABLE = 1.2  # a top variance within this factor of the lowest is sampling error
 _REACH = 4.0  # rows this many times farther out than the clean share needs are dropped at once
@@ -56,13 +58,15 @@ def _filter(seed: Array, points: Array, kept: Array, per_round: Array) -> tuple[
         def iterate(_: int, basis: Array) -> Array:
             return jnp.linalg.qr(matmul((weights[:, None] * project(basis)).T, points).T)[0]
 
-        basis = loops.fori_loop(0, 3, iterate, basis)
+        basis = loops.fori_loop(0, _POWER_ITERATIONS, iterate, basis)
         along = project(basis)
         variances, axes = jnp.linalg.eigh(matmul(along.T * weights[None], along))
         along = matmul(along, axes).T
         middle = kth_smallest(jnp.where(kept[None] > 0, along, jnp.inf), (kept.sum() + 1) // 2)
         along -= jnp.where(kept.any(), middle, 0)[:, None]
-        scores = jnp.where(kept > 0, matmul(ratio(variances, variances[-1]) ** 4, along**2), -1)
+        scores = jnp.where(
+            kept > 0, matmul(ratio(variances, variances[-1]) ** _FOCUS, along**2), -1
+        )
         order = jnp.argsort(-scores)  # ranks, because identical outliers tie
         spared = (jnp.arange(len(kept), dtype=kept.dtype) >= per_round).astype(kept.dtype)
         return (kept.at[order].multiply(spared, unique_indices=True), basis), (kept, variances[-1])

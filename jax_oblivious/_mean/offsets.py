@@ -27,6 +27,7 @@ from jax_oblivious._jax.numerics import (
 from jax_oblivious._jax.selection import kth_smallest
 
 _DOMINANT = 0.5  # an axis with this much of the window's whole variance is contamination
+_MOVES = 6  # of the mean shift to the mode, which starts from the core's own place
 
 
 class Recipe(NamedTuple):
@@ -76,5 +77,5 @@ def sharpened(batch: Batch, recipe: Recipe) -> tuple[PyTree, Array]:
         nearest = inside & (gaps <= kth_smallest(gaps, recipe.rows, exact=False))
         return matmul(normalized(nearest.astype(along.dtype)), along)
 
-    scale = jnp.where(inside.any(), -loops.fori_loop(0, 6, move, -jnp.ones_like(length)), 1)
+    scale = jnp.where(inside.any(), -loops.fori_loop(0, _MOVES, move, -jnp.ones_like(length)), 1)
     return optax.tree.scale(scale, offset), scale

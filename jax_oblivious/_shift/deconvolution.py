@@ -20,6 +20,8 @@ from jax_oblivious._jax.selection import sort
 _GRID = 0.2 * np.fft.fftfreq(256, 1 / 256)
 _SEEN, _KERNEL_REACH, _FIRST_WIDTH = 20.0, 7.0, 0.5
 _ITERATIONS = 20  # stopping early keeps the kernels from fitting the clusters' sampling error
+_COMMON_STEPS = 3  # in each, since the common law has more to learn than the kernels
+_FIRST_TOP = 0.55  # the first kernel is a Laplace law, with its top rounded over this width
 _PEAK_GROWTH = 1.5  # a normal peak holds 1.4 times more within two sigmas than within one
 _PEAK, _NEAR = 3.0, 0.15  # corruption is near if this many rows lie beyond the peak, for each in it
 
@@ -58,12 +60,12 @@ def deconvolved_shift(offsets: Array, least: Array) -> tuple[Array, Array]:
         def misfit() -> Array:
             return jnp.where(seen, observed / _convolve(common, kernels).clip(1e-7), 1)
 
-        for _ in range(3):  # the common law has more to learn than the kernels
+        for _ in range(_COMMON_STEPS):
             common *= _convolve(misfit(), kernels, correlate=True).mean(0, keepdims=True)
         return common, normalized(kernels * _convolve(misfit(), common, correlate=True))
 
     first = jnp.where(
-        jnp.abs(grid) < _KERNEL_REACH, jnp.exp(-jnp.hypot(grid, 0.55) / _FIRST_WIDTH), 0
+        jnp.abs(grid) < _KERNEL_REACH, jnp.exp(-jnp.hypot(grid, _FIRST_TOP) / _FIRST_WIDTH), 0
     )
     start = observed.mean(0, keepdims=True) + 1e-6, jnp.tile(normalized(first), (2, 1))
     means = matmul(loops.fori_loop(0, _ITERATIONS, iterate, start)[1], grid[0])

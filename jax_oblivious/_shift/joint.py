@@ -22,7 +22,7 @@ from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
 
 _TAPER = 1.5  # a softer edge has a steadier sensitivity; a harder one fits narrower gaps
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
-_ROUNDS = 4
+_ROUNDS = 4  # of Newton's method, from the rough shift
 _APART = 25.0  # radii of the tightest cluster beyond which two matches are different answers
 
 

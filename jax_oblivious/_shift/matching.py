@@ -16,6 +16,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.numerics import matmul, normalized, rounding, squared_distances
 
 _MOST_CLUSTERS = 64  # matching costs the cube of this
+_MOVES = 3  # of mean shift on each guess, which starts inside its cluster
 
 
 class Matches(NamedTuple):
@@ -32,20 +33,24 @@ def cluster_slots(alpha: float) -> int:
 
 def match(moved: Clusters, reference: Clusters) -> Matches:
     """Send either sample's tightest cluster to each cluster of the other, and polish each guess."""
-    gaps = (moved.centres[:, None] - reference.centres[None]).reshape(-1, moved.centres.shape[1])
-    blur = (moved.spreads[:, None] + reference.spreads[None]).ravel() + rounding(gaps)
+    differences = (moved.centres[:, None] - reference.centres[None]).reshape(
+        -1, moved.centres.shape[1]
+    )
+    blur = (moved.spreads[:, None] + reference.spreads[None]).ravel() + rounding(differences)
     moved_masses, reference_masses = normalized(moved.masses), normalized(reference.masses)
     pair_masses = jnp.outer(moved_masses, reference_masses).ravel()
 
     def polish(_: int, shifts: Array) -> Array:
-        spans = squared_distances(shifts, gaps) + blur[None]
-        return matmul(normalized(pair_masses[None] * (spans.min(1, keepdims=True) / spans)), gaps)
+        spans = squared_distances(shifts, differences) + blur[None]
+        return matmul(
+            normalized(pair_masses[None] * (spans.min(1, keepdims=True) / spans)), differences
+        )
 
     guesses = jnp.concatenate(
         [moved.centres - reference.centres[:1], moved.centres[:1] - reference.centres]
     )
-    shifts = loops.fori_loop(0, 3, polish, guesses)
-    logs = jnp.log(squared_distances(shifts, gaps) + blur[None])
+    shifts = loops.fori_loop(0, _MOVES, polish, guesses)
+    logs = jnp.log(squared_distances(shifts, differences) + blur[None])
     logs = logs.reshape(len(shifts), len(moved_masses), len(reference_masses))
     moved_costs = matmul(logs, reference_masses)
     real = jnp.concatenate([moved.masses, reference.masses]) > 0

@@ -23,6 +23,8 @@ _ALLOWANCES = 0.1, 0.1, 0.15, 0.1  # ...plus these, since the observation noise 
 _SHARE, _BROKEN, _FAR = 0, 1, 2  # indices of features
 _SETTLED = 0.7  # a surprise below this needs no search
 _GROWTH = 4.0  # if the clean rows spread out, the radius stays this far ahead of them
+_LEAST_FOUND = 0.25  # of the rows that a window should hold: far fewer than bad luck leaves
+_NEARLY_ALL = 0.95  # a window with this share of the usable rows needs no gap to end at
 _RESCALED = 2.0  # a change of the spread by this factor, the least by which a loss scale moves
 
 
@@ -89,14 +91,11 @@ def _settle(window: Window, sample: Sample, moves: int) -> tuple[Match, Array]:
     resized = window._replace(first_radius=first, radius=radius)
     moved = optax.tree.where(surprises[_SHARE] <= 1, resized, window)._replace(centre=centre)
 
-    found = count >= jnp.maximum(window.signature.means[_SHARE] * sample.present / 4, 0.5)
-    # Rows that overflowed have no distance, and come back when a loss scale backs off.
     inside, broken = window.signature.means[_SHARE], window.signature.means[_BROKEN]
-    rescaled = (
-        (broken > (1 - inside) / 2)
-        & (jnp.abs(inner) > np.log(_RESCALED).item())
-        & (window.growth > 0)
-    )
+    found = count >= jnp.maximum(_LEAST_FOUND * inside * sample.present, 0.5)
+    # Rows that overflowed have no distance, and come back when a loss scale backs off.
+    rescaled = (broken > (1 - inside) / 2) & (jnp.abs(inner) > np.log(_RESCALED).item())
+    rescaled &= window.growth > 0
     match = Match(
         optax.tree.where(found, moved, window), weights, found, jnp.abs(surprises).max(), rescaled
     )
@@ -110,7 +109,7 @@ def update_locally(window: Window, sample: Sample) -> Match:
 def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
     """The least surprising match from the last centre and from random rows.
 
-    Another place wins only with a match, and half the surprise of staying. If a window that ends
+    Another place wins only with a match, and less surprise than staying. If a window that ends
     at a gap has lost or gained rows all the same, it is fitted afresh at each place; and if they
     are many, the distance of those outside does not count. That takes a wide gap, or one about as
     wide as before: in a batch of corrupted rows alone, chance leaves narrow ones.
@@ -119,7 +118,7 @@ def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
     expected = window.signature.means[_SHARE] * sample.present
 
     def bar(best: Match) -> Array:
-        return jnp.where(best.found, best.surprise / 2, 1).clip(max=1)
+        return jnp.where(best.found, best.surprise, 1).clip(max=1)
 
     def moved(index: Array, state: tuple[Match, Array, Array]) -> tuple[Match, Array, Array]:
         best, to_beat, _ = state
@@ -135,7 +134,7 @@ def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
         fresh, weights = fit(sample, members, isolated)
         change, limit = _changes(fresh.signature, window.signature)
         surprises = jnp.abs(change) / limit
-        whole = weights.sum() > 0.95 * sample.usable_rows
+        whole = weights.sum() > _NEARLY_ALL * sample.usable_rows
         clear = whole | (fresh.growth > _headroom(window))
         cost = jnp.where(lost & clear, surprises.at[_FAR].set(0), surprises).max()
         surprises = jnp.where(best.rescaled, jnp.abs(change[_SHARE]) / limit[_SHARE], surprises)

@@ -26,6 +26,8 @@ from jax_oblivious._jax.selection import quantile
 from jax_oblivious._tracking.window import Window
 
 _TIGHT = 0.2  # rows lie together if their distance is this small beside the usual ones
+_FEWEST_TOGETHER = 3  # two honest rows lie together, or line up, by chance
+_MOST_ALIGNED = 0.75  # if more of the rows lie along a ray, the honest rows vary only along it
 _ALIGNED = 0.7  # a cosine that is four times what chance gives in the sketch
 _STRETCHED = 10.0  # reaches of the least majority; honest groups lie well within
 _MOST_PROBES = 64  # rows that the others are compared with, to find them
@@ -33,7 +35,7 @@ _MOST_PULL = 0.6  # in spreads; it leaves room for the error of the sketch
 _NEAR = 10.0  # reaches within which a share that is short of `alpha` takes in scattered rows
 _LUCK = 3, 6  # deviations of the share: a long run sees the first, but not the second
 _INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in five has a nearer gap
-_MEMORY = 64  # batches
+_MEMORY = 64  # batches over which the share is averaged; `alpha` starts as worth so many rows
 _ERRORS = 4.0  # standard errors below `alpha` that a long run does not reach by chance
 _ROOM = 2.0  # a cluster's surroundings reach this many times as far as its last row
 _SPARE = 1.5  # rows that may be dropped as colluders, for each beyond the `alpha` share
@@ -50,7 +52,7 @@ def start(window: Window, alpha: float) -> Window:
     """The window that knows only what `alpha` promises."""
     means, variances, rows = window.signature
     signature = window.signature._replace(
-        means=means.at[0].set(alpha), variances=variances.at[0].set(0), rows=rows.clip(max=64)
+        means=means.at[0].set(alpha), variances=variances.at[0].set(0), rows=rows.clip(max=_MEMORY)
     )
     return window._replace(guarded=jnp.ones((), bool), signature=signature)
 
@@ -66,15 +68,14 @@ def _to_probes(sample: Sample, centre: Array) -> tuple[Array, Array]:
 
 
 def _colluders(distances: Array, spacing: Array, kept: Array, norms: Array, spare: Array) -> Array:
-    """Rows in small groups that stand apart, and are far tighter than rows are on average.
+    """Rows in small groups that are far tighter than rows are on average.
 
     Honest rows repeat too, so if there are more than can be spared, only the group that pulls most.
     """
-    ones = kept.astype(spare.dtype)
-    tight = _TIGHT**2 * matmul(normalized(ones), spacing)
-    groups, halos = (kept[:, None] & (distances < k * tight) for k in (1, 9))
-    sizes, around = (x.sum(axis=0, dtype=spare.dtype) for x in (groups, halos))
-    groups &= ((sizes >= 3) & (sizes <= spare) & (around <= 1.25 * sizes))[None]
+    tight = _TIGHT**2 * matmul(normalized(kept.astype(spare.dtype)), spacing)
+    groups = kept[:, None] & (distances < tight)
+    sizes = groups.sum(axis=0, dtype=spare.dtype)
+    groups &= ((sizes >= _FEWEST_TOGETHER) & (sizes <= spare))[None]
     pulls = matmul(jnp.sqrt(jnp.where(kept, norms, 0)), groups.astype(spare.dtype))
     every = groups.any(axis=1)
     return jnp.where(every.sum(dtype=spare.dtype) <= spare, every, groups[:, pulls.argmax()])
@@ -89,8 +90,10 @@ def _on_a_ray(sample: Sample, centre: Array, reach: Array) -> Array:
     cosines = matmul(units, direction) * lax.rsqrt(squared_norm(direction).clip(1e-9))
     aligned = cosines > _ALIGNED
     stretched = jnp.where(aligned, norms, 0).max() > _STRETCHED**2 * reach
-    narrow = (jnp.abs(cosines) > _ALIGNED).sum(dtype=reach.dtype) < 0.75 * sample.usable_rows
-    return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= 3)
+    narrow = (jnp.abs(cosines) > _ALIGNED).sum(
+        dtype=reach.dtype
+    ) < _MOST_ALIGNED * sample.usable_rows
+    return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= _FEWEST_TOGETHER)
 
 
 def _limit(sample: Sample, core: Array, shares: Array) -> Array:

@@ -14,6 +14,7 @@ from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, Track
 
 PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
 _PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
+_HEAVIER = 1.5  # a set this much heavier than the window was has taken in another cluster
 _RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
 
 
@@ -36,14 +37,11 @@ def _heir(found: Shortlist, old: Anchor, unit: Array, place: Array) -> tuple[Arr
     """
     last, valid = old.tracks.window, found.looseness < jnp.inf
     distances = squared_norm(found.sets.means - (last.centre * (old.shared.unit / unit))[None])
-    same = (
-        valid & (distances <= found.sets.spreads) & (found.masses <= 1.5 * last.signature.means[0])
-    )
+    alike = (distances <= found.sets.spreads) & (found.masses <= _HEAVIER * last.signature.means[0])
+    same, fallback = valid & alike, jnp.where(valid[place], place, 0)
     rivalled = (found.looseness[1] < found.looseness[0] + _RIVAL) | ((place > 0) & valid[1])
-    fallback = jnp.where(valid[place], place, 0)
-    return jnp.where(
-        same.any(), same.argmax().astype(place.dtype), fallback
-    ), ~same.any() & rivalled
+    heir = jnp.where(same.any(), same.argmax().astype(place.dtype), fallback)
+    return heir, ~same.any() & rivalled
 
 
 def renew(

@@ -15,6 +15,8 @@ from jax_oblivious._cluster.sample import Centred, Sample, centre_on, fewest_cle
 from jax_oblivious._cluster.windows import soft_weights
 from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
 
+_MOVES = 4  # of a ball towards its rows' mean, from a start that may lie outside the cluster
+
 
 class Signature(NamedTuple):
     """How the rows lie around a window. Oblivious noise leaves this the same at every step."""
@@ -89,7 +91,7 @@ def nearest_cluster(
         ends &= (tails <= gaps.COMPACT) | (inside == inside[ends.argmax()]) & (tails <= MAX_REACH)
         return jnp.where(ends, 1 / (1 + jnp.abs(inside - expected)), 0)
 
-    ball, _, nearness = gaps.settle(sample, start, merit, least, moves=4)
+    ball, _, nearness = gaps.settle(sample, start, merit, least, _MOVES)
     return ball.members(sample), nearness > 0
 
 

@@ -71,7 +71,7 @@ def make_anchor(
 
     Take it at the parameters that training starts from. A larger batch lowers the bias where the
     corruption overlaps the clean rows, and `anchor.valid` tells which candidates are worth a
-    model. The arguments are those of `list_decode_mean` and of `aggregate`'s update.
+    model. `list_size` is as in `list_decode_mean`; `row_mask` and `estimator` as in `aggregate`.
 
     >>> rows = jax.random.normal(jax.random.key(0), (200, 4)).at[:150].add(50.0)
     >>> anchor = jo.make_anchor(jax.random.key(1), rows, alpha=0.25)
@@ -115,10 +115,11 @@ def aggregate(
             steps on every rotated coordinate, which costs more and gathers the devices' rows.
 
     >>> tx = optax.chain(jo.aggregate(jax.random.key(0), alpha=0.25), optax.sgd(1.0))
-    >>> gradients = jnp.ones((64, 3)).at[:48].set(jnp.nan)
-    >>> updates, state = tx.update(gradients, tx.init(jnp.zeros(3)))
-    >>> updates.round(3).tolist()
-    [-1.0, -1.0, -1.0]
+    >>> params = {"w": jnp.zeros((6, 8)), "b": jnp.zeros(())}
+    >>> gradients = {"w": jnp.ones((128, 6, 8)).at[:96].set(jnp.nan), "b": jnp.ones(128)}
+    >>> updates, state = tx.update(gradients, tx.init(params))
+    >>> round(float(updates["w"].mean()), 3), round(float(state[0].rows_used))
+    (-1.0, 32)
     """
     alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
     key = checks.check_key(key)

@@ -41,6 +41,7 @@ Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEs
 
 _BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
 _SURGE, _STRIKES = 10.0, 4  # after such growth, so many unusable batches in a row mean overflow
+_FIRST_STEPS = 8  # the first gradient is the largest of so many, since one may be small by chance
 _PATH_COPIES = 3  # a path's scratch memory, in batches: the oracle needs some too
 
 
@@ -130,14 +131,15 @@ def descent(
         memory_budget: about how many bytes their batches may take. The default is 4 GiB on an
             accelerator; a CPU is fastest with one path at a time.
 
-    >>> oracle = lambda key, x: x - 3 + 0.1 * jax.random.normal(key, x.shape)
-    >>> run = jo.descent(oracle, alpha=0.5, optimizer=optax.sgd(0.5), batch_size=32)
-    >>> state, step = run.init(jax.random.key(0), jnp.zeros(2)), jax.jit(run.step)
+    >>> decoys, noise = jo.problems.atoms(20, 50), jo.problems.gaussian(0.3)
+    >>> oracle = jo.problems.corrupt(lambda key, x: x - 3, 0.25, decoys, noise)
+    >>> run = jo.descent(oracle, alpha=0.25, optimizer=optax.sgd(0.3), batch_size=96)
+    >>> state, step = run.init(jax.random.key(0), jnp.zeros(4)), jax.jit(run.step)
     >>> for _ in range(20):
     ...     state, info = step(state)
     >>> state = jo.prune(state, lambda x: jnp.sum((x - 3) ** 2), keep=1)
     >>> state.params[state.valid].round().tolist()
-    [[3.0, 3.0]]
+    [[3.0, 3.0, 3.0, 3.0]]
     """
     alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
     tracker, size = _tracker(estimator, alpha, sigma), check_list_size(list_size, alpha)
@@ -231,7 +233,7 @@ def descent(
 
         dtype = path.first_norm.dtype
         norm = total_norm(jax.tree.leaves(reading.gradient)).astype(dtype)
-        first_norm = jnp.where(state.step < 8, jnp.maximum(path.first_norm, norm), path.first_norm)
+        first_norm = jnp.maximum(path.first_norm, jnp.where(state.step < _FIRST_STEPS, norm, 0))
         exploded = (norm > _BLOW_UP * path.first_norm) & (path.first_norm > 0)
         blank = is_blank(reading.status)
         # The first step counts as a surge, so a rate that overflows at once is caught too.

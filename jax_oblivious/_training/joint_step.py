@@ -1,7 +1,5 @@
 """One update of `aggregate` with the default estimator."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -62,11 +60,7 @@ def _locate(
     return when_packed(due | (unsure & state.anchor.valid), search, (state, zeros, match))
 
 
-def specs(rows: Rows, state: AggregateState, *_: Any) -> Any:
-    return keywords.result_specs(rows, state.anchor.tracks[0], state)
-
-
-@compiled("alpha", "devices", results=specs)
+@compiled("alpha", "devices", results=keywords.aggregate_specs)
 def update(
     rows: Rows,
     state: AggregateState,

@@ -70,6 +70,10 @@ def result_specs(rows: Rows, model: PyTree, state: Any) -> tuple[PyTree, Any]:
     return jax.tree.map(choose, specs(rows.tree), specs(model)), specs(state)
 
 
+def aggregate_specs(rows: Rows, state: Any, *_: Any) -> tuple[PyTree, Any]:
+    return result_specs(rows, state.anchor.tracks[0], state)
+
+
 def cast_like(update: PyTree, model: PyTree) -> PyTree:
     """The update in the model's floating dtypes. The mean of a counter stays a float."""
 

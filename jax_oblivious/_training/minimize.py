@@ -140,7 +140,9 @@ def minimize(
     """Train one model per candidate gradient, when as few as `alpha` of the gradients are clean.
 
     The gradient is list-decoded at `params`. Each path then runs `optimizer` on its candidate
-    plus the shift of the sample of gradients. Arguments not listed here are `descent`'s.
+    plus the shift of the sample of gradients. `descent` explains `oracle`, `optimizer`,
+    `batch_size`, `estimator`, `decoder`, `list_size`, `anchor_batch_size`, `microbatch_size`,
+    `parallel_paths` and `memory_budget`.
 
     Args:
         key: a PRNG key.
@@ -154,12 +156,13 @@ def minimize(
         monitor: a function of one path's parameters, recorded at every step.
         progress: show a progress bar; it needs the `progress` extra.
 
-    >>> exact = lambda key, x: x - 3
-    >>> oracle = jo.problems.corrupt(exact, 0.25, jo.problems.cauchy(100.0))
-    >>> solution = jo.minimize(jax.random.key(0), oracle, jnp.zeros(2), alpha=0.25,
-    ...                        optimizer=optax.sgd(0.5), steps=30, batch_size=64)
-    >>> solution.best(lambda x: jnp.sum((x - 3) ** 2)).round().tolist()
-    [3.0, 3.0]
+    >>> decoys, noise = jo.problems.atoms(20, 50), jo.problems.gaussian(0.3)
+    >>> oracle = jo.problems.corrupt(lambda key, x: x - 3, 0.25, decoys, noise)
+    >>> loss = lambda x: jnp.sum((x - 3) ** 2)
+    >>> solution = jo.minimize(jax.random.key(0), oracle, jnp.zeros(4), alpha=0.25,
+    ...                        optimizer=optax.sgd(0.3), steps=30, batch_size=96, monitor=loss)
+    >>> solution.best(loss).round().tolist()
+    [3.0, 3.0, 3.0, 3.0]
     """
     steps, params = checks.check_count("steps", steps), check_params(params)
     pruning = None

@@ -17,7 +17,6 @@ from jax_oblivious._tracking.interface import FORMAT_VERSION, AggregateState, wi
 from jax_oblivious._tracking.paper_tracker import anchor_slots
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices
-from jax_oblivious._training.joint_step import specs
 from jax_oblivious._training.keywords import RowOptions
 from jax_oblivious.paper import _small_batch_high_d as small_batches
 
@@ -40,7 +39,7 @@ def _anchored(
     return optax.tree.where(taken, new, state)
 
 
-@compiled("alpha", "devices", results=specs)
+@compiled("alpha", "devices", results=keywords.aggregate_specs)
 def update(
     rows: Rows,
     state: AggregateState,
@@ -81,7 +80,5 @@ def _update(
         key_data=state.key_data + np.arange(2, dtype=np.uint32),
         probation=probation,
     )
-    zeros = optax.tree.zeros_like(found.gradient)
-    return optax.tree.where(anchor.valid, found.gradient, zeros), optax.tree.where(
-        later, state, now
-    )._replace(status=status)
+    update = optax.tree.where(anchor.valid, found.gradient, optax.tree.zeros_like(found.gradient))
+    return update, optax.tree.where(later, state, now)._replace(status=status)

@@ -50,7 +50,7 @@ def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:
 
 
 def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentState:
-    """Stop all but the `keep` paths of lowest `trusted_loss(params)`.
+    """Stop all but the `keep` paths of `state` that have the lowest `trusted_loss(params)`.
 
     Shapes do not change, so nothing recompiles, and stopped paths cost no more queries.
     `descent` has an example.

@@ -76,7 +76,7 @@ def trimmed_mean(trim: Scalar) -> Transformation:
 
 
 def geometric_median(iterations: int = 8) -> Transformation:
-    """The point of least total distance to the rows, by Weiszfeld's iteration from the origin."""
+    """The point of least total distance to the rows, by Weiszfeld's `iterations` from zero."""
     iterations = check_count("iterations", iterations)
 
     def rule(seen: Inputs) -> Array:
@@ -121,7 +121,7 @@ def nearest_neighbour_mixing(alpha: Scalar) -> Transformation:
 def centred_clipping(radius: Scalar, iterations: int = 1) -> Transformation:
     """The last result, plus the mean of the rows' differences from it clipped to `radius`.
 
-    Karimireddy, He and Jaggi, arXiv 2012.10333.
+    That is done `iterations` times. Karimireddy, He and Jaggi, arXiv 2012.10333.
     """
     radius = setting("radius", radius, check_positive)
     iterations = check_count("iterations", iterations)

@@ -66,7 +66,7 @@ def fltrust() -> Transformation:
 def zeno(trusted_loss: Loss, alpha: Scalar, step: Scalar, penalty: Scalar) -> Transformation:
     """The mean of the `alpha * n` rows of best `L(x) - L(x - step * row) - penalty * |row|^2`.
 
-    Xie, Koyejo and Gupta, arXiv 1805.10032. `update` needs `params`.
+    L is `trusted_loss`. Xie, Koyejo and Gupta, arXiv 1805.10032. `update` needs `params`.
     """
     alpha, step = setting("alpha", alpha, check_share), setting("step", step, check_positive)
     penalty = setting("penalty", penalty, check_positive)
@@ -81,8 +81,8 @@ def zeno(trusted_loss: Loss, alpha: Scalar, step: Scalar, penalty: Scalar) -> Tr
 def bant(trusted_loss: Loss, num_sources: int, step: Scalar, rate: Scalar = 0.5) -> Transformation:
     """Weights that are running means of the normalised gains `max(L(x) - L(x - step * row), 0)`.
 
-    Rows that gain nothing sit out; arXiv 2505.07614. Row i is source i, and `update` needs
-    `params`.
+    L is `trusted_loss`, and a new gain has weight `rate`. Rows that gain nothing sit out; arXiv
+    2505.07614. Row i is source i of `num_sources`, and `update` needs `params`.
     """
     step, rate = setting("step", step, check_positive), setting("rate", rate, check_share)
 
@@ -97,7 +97,8 @@ def bant(trusted_loss: Loss, num_sources: int, step: Scalar, rate: Scalar = 0.5)
 def bygars(num_sources: int, rate: Scalar) -> Transformation:
     """ByGARS++: unit rows, weighted by a signed running mean of their cosine with `trusted`.
 
-    Regatti, Chen and Gupta, arXiv 2006.13421. Row i is source i, and `update` needs `trusted`.
+    A new cosine has weight `rate`. Regatti, Chen and Gupta, arXiv 2006.13421. Row i is source i of
+    `num_sources`, and `update` needs `trusted`.
     """
     rate = setting("rate", rate, check_share)
 

@@ -3,6 +3,9 @@
 Diakonikolas, Karmalkar, Park and Tzamos, "First Order Stochastic Optimization with Oblivious
 Noise", NeurIPS 2023. `docs/paper.md` maps each statement to its function and lists the
 departures from the printed text.
+
+Throughout, `eta` is the accuracy sought in units of `sigma`, and `delta` the chance of failure. An
+argument that starts with `max_` is a limit on a size, which is checked before anything is made.
 """
 
 from jax_oblivious.paper._bounds import (

@@ -50,7 +50,7 @@ def subsample_list_decode(
     list_size: int | None = None,
     max_list_size: int = MAX_LIST_SIZE,
 ) -> MeanList:
-    """The means of many random subsets of `ceil(1 / eta^2)` rows, one of which is all clean.
+    """The means of many random subsets of `ceil(1 / eta^2)` `samples`, one of which is clean.
 
     The list has `subsample_list_size(alpha, eta, delta)` entries, unless `list_size` is given.
     If `1 - alpha` is below both 1/4 and `eta^2`, it is the single entry `robust_mean`.
@@ -82,7 +82,7 @@ def subsample_list_decode(
 def mean_from_optimizer(
     key: Array, samples: PyTree, optimize: Callable[[Array, Oracle, PyTree], Any]
 ) -> MeanList:
-    """The reverse reduction: list-decode a mean with any list-decodable optimiser.
+    """The reverse reduction: list-decode the mean of `samples` with a list-decodable optimiser.
 
     `x + sample` is a noisy gradient of `|x + mean|^2 / 2`, so minus the minimisers are the means.
     `optimize(key, oracle, start)` must return something with `.params`, `.valid` and `.status`,

@@ -141,6 +141,7 @@ def noisy_grad_desc(
     runs the same steps, and adds pruning, monitoring and checkpoints.
 
     Args:
+        smoothness: with `steps`, or with `gap` and `epsilon`, as in `inexact_learner`.
         delta: sizes the list, and sets the repeats of the shift.
         rows: queries for each path and step, as in `inexact_oracle`. If it is given and there
             is no `estimator`, the anchor gets up to 64 times as many, once.

@@ -22,7 +22,7 @@ def k_range(alpha: float, eta: float, *, bounded_variance: bool = False) -> tupl
     """The range in which the paper finds its `k`, with its constant C set to 1.
 
     The upper end is exponential in `1 / eta`, or `1 / (alpha eta)^3` if the oblivious noise has
-    bounded variance.
+    `bounded_variance`.
 
     >>> jo.paper.k_range(0.3, 0.25)
     (54, 1327)

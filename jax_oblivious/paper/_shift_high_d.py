@@ -191,7 +191,7 @@ def shift_high_d(
     The rows are split over `amplification_repeats(delta)` independent runs (one by default),
     and the estimate nearest the others is returned. All coordinates are worked on at once, or in
     blocks if they need more than about `memory_budget` bytes: by default 4 GiB on an accelerator
-    and 256 MiB on a CPU. The other arguments are `shift_1d`'s.
+    and 256 MiB on a CPU. `moved`, `reference`, `rounds` and `ks` are as in `shift_1d`.
 
     >>> x, y = jax.random.normal(jax.random.key(0), (2, 4000, 3))
     >>> found = jo.paper.shift_high_d(jax.random.key(1), x + 7, y, 0.5, 2.0, delta=0.05)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import chex
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jax_oblivious._jax import loops
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort
 from jax_oblivious._kernels.intervals import conditional_mean, count_each, p_hat_of_shells
@@ -127,14 +126,8 @@ def summarise(
     width = spread / _BINS + resolution(jnp.abs(centre).max()) / _BINS
     radii, near = jnp.asarray(_EDGES[:-1], s2.dtype) * width, _near_rows(s2, centre, reach, 0.0)
     share = ratio(usable_rows(near), usable_rows(s2))
-    means = loops.scan(
-        lambda _, radius: (
-            None,
-            conditional_mean(near, centre, jnp.full_like(centre, radius)).mean,
-        ),
-        None,
-        radii,
-    )[1]
+    radii = jnp.broadcast_to(radii[:, None], (len(radii), len(centre)))
+    means = lax.map(lambda radius: conditional_mean(near, centre, radius).mean, radii)
     ranks, masses = _ranks(s2, [centre], width)[0], _masses(near, centre, width, usable_rows(s2))
     offsets = its_quantiles - centre[None]
     return Reference(centre, offsets, ranks, masses, means, width, usable_rows(s2), reach, share)
@@ -164,7 +157,7 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     if len(s1) < _MANY:
         return best
     # All three still miss in a few coordinates. The rows that the others found say where to look.
-    found = rows_inside(s1, best, jnp.full_like(best, radius))
+    found = rows_inside(s1, best, jnp.broadcast_to(radius, best.shape))
     mean = matmul(jnp.where(found[None], s1 - best[:, None], 0), normalized(found.astype(s1.dtype)))
     return best + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
 

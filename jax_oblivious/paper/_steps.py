@@ -32,7 +32,7 @@ def _per_column(name: str, value: Any, columns: Array) -> Array:
 
 
 def interval_masses(samples: Any, width: Any, bins: int, *, max_bins: int = MAX_BINS) -> Array:
-    """The fraction of rows with `|x|` in `[b, b + 1) * width`, for each `b < bins` on axis 0.
+    """The fraction of `samples` with `|x|` in `[b, b + 1) * width`, for `b < bins` on axis 0.
 
     `width` is the paper's `A * sigma`: a number, or one per coordinate.
 
@@ -60,7 +60,7 @@ def p_hat(masses: Any) -> Array:
 def choose_k(bound: Any, ks: Sequence[int], eta: float) -> tuple[Array, Array]:
     """The first of `ks` with `k * P(k) < eta * sum(P(j), j <= k)`, and whether there was one.
 
-    If there was none, the `k` with the smallest ratio of the two sides is returned.
+    P is `bound`, from `p_hat`. If there was none, it gives the `k` of smallest ratio of the sides.
 
     >>> k, passed = jo.paper.choose_k([1.0, 0.5, 0.3, 0.01, 0.0], [1, 2, 3, 4], eta=0.1)
     >>> int(k), bool(passed)
@@ -75,7 +75,7 @@ def choose_k(bound: Any, ks: Sequence[int], eta: float) -> tuple[Array, Array]:
 
 
 def conditional_mean(samples: Any, radius: Any, centre: Any = 0.0) -> tuple[Array, Array]:
-    """Each coordinate's mean over `|x - centre| <= radius`, and how many rows that is.
+    """Each coordinate's mean of the `samples` within `radius` of `centre`, and their number.
 
     An empty window gives its centre, and a count of zero.
 

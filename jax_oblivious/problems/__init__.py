@@ -5,6 +5,9 @@ mean the same in every dimension.
 
 The submodules hold the tasks that the main job and the benchmarks share. They are not part of the
 stable interface.
+
+>>> jo.problems.gaussian(2.0)(jax.random.key(0), 3).shape
+(3,)
 """
 
 import math
@@ -38,7 +41,7 @@ Law = Callable[[Array, int], Array]
 
 
 def direction(dim: int, index: int = 0) -> Array:
-    """The fixed unit vector number `index`, along which the rays and atoms lie.
+    """The fixed unit vector number `index` in `dim` dimensions, along which rays and atoms lie.
 
     >>> round(float(jnp.linalg.norm(jo.problems.direction(5))), 3)
     1.0
@@ -86,7 +89,10 @@ def atoms(*lengths: float) -> Law:
 
 
 def pareto_ray(scale: float = 1.0, tail: float = 0.7) -> Law:
-    """A power law along one direction, starting at zero, so that it overlaps the clean rows."""
+    """A power law of this `scale` and `tail` index along one direction.
+
+    It starts at zero, so that it overlaps the clean rows.
+    """
     tail = check_positive("tail", tail)
     return lambda key, dim: scale * (jax.random.pareto(key, tail) - 1) * direction(dim)
 
@@ -112,6 +118,8 @@ def broken_floats() -> Law:
 def oblivious(alpha: float, noise: Law, observation: Law | None = None) -> Law:
     """The law of `xi + e`: `xi` is zero with probability `alpha`, and otherwise from `noise`.
 
+    `e` is from `observation`, or zero without it.
+
     >>> draw = jo.problems.oblivious(0.25, jo.problems.atoms(9.0))
     >>> rows = jax.vmap(lambda key: draw(key, 1))(jax.random.split(jax.random.key(0), 9999))
     >>> round(float((rows == 0).mean()), 2)
@@ -128,9 +136,9 @@ def oblivious(alpha: float, noise: Law, observation: Law | None = None) -> Law:
 
 
 def corrupt(gradient: Oracle, alpha: float, noise: Law, observation: Law | None = None) -> Oracle:
-    """The oblivious noise oracle: `gradient(key, params)` plus a draw of `oblivious(...)`.
+    """The oblivious noise oracle: `gradient(key, params)` plus a draw of noise.
 
-    `jo.minimize` has an example.
+    Its law is `oblivious(alpha, noise, observation)`. `jo.minimize` has an example.
     """
     law = oblivious(alpha, noise, observation)
 

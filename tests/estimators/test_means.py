@@ -133,3 +133,11 @@ def test_the_robust_mean_matches_the_inliers_mean(name):
         <= 1.05 * norm(rows[200:].mean(0))
         < norm(rows.mean(0)) / 4
     )
+
+
+def test_a_few_huge_rows_do_not_blind_the_filter_to_near_ones():
+    for rng in map(np.random.default_rng, range(10)):
+        rows = rng.normal(size=(1000, 100))
+        rows[:100] *= 10 ** rng.uniform(1, 12, (100, 1))
+        rows[100:200, 0] += 6
+        assert norm(jo.robust_mean(KEY, np.float32(rows), 0.8).mean - rows[200:].mean(0)) < 0.15

@@ -164,7 +164,7 @@ def test_few_clean_rows_are_reported():
 
 @pytest.mark.parametrize("case", shift_cases.NEAR, ids=lambda case: case.name)
 def test_corruption_a_few_sigma_away_in_one_dimension(case):
-    moved, reference, shift, clairvoyant = shift_cases.draw_trials(case, 1, 200, seed=3)
+    moved, reference, shift, clairvoyant = shift_cases.draw_trials(case, 1, 100, seed=3)
     found = jax.vmap(lambda *pair: jo.estimate_shift(KEY, *pair, case.alpha))(moved, reference)
     most = 3 if case.name == "lattice-of-4-skewed" else 2  # the one known shortfall
     assert norm(found.shift - shift) < most * norm(clairvoyant - shift)

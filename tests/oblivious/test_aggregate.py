@@ -170,14 +170,6 @@ def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatc
     assert len(decodings) == 1
 
 
-def test_a_clean_majority_is_guarded_against_colluders_inside_the_window():
-    honest = batch(1, 0.1, alpha=1)
-    attacked = honest.copy()
-    attacked[:25] = honest.mean(0) - 1.5 * honest.std(0)
-    update = feed(batch(0, alpha=1), attacked, tx=jo.aggregate(KEY, 0.8))[0]
-    assert norm(update - honest[25:].mean(0)) < 1e-4 < 0.2 < norm(update - attacked.mean(0))
-
-
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -190,6 +182,7 @@ def test_a_clean_majority_is_guarded_against_colluders_inside_the_window():
     ids=["sgd", "adamw", "schedule", "clip", "MultiSteps"],
 )
 def test_trains_first_in_a_chain(optimizer):
+    optimizer = optax.GradientTransformation(optimizer.init, jax.jit(optimizer.update))
     tx, params = optax.chain(TX, optimizer), PARAMS
     state = tx.init(params)
     for step in range(60):
@@ -206,7 +199,7 @@ def through_orbax(state, template, folder):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "state", state)
         checkpointer.wait_until_finished()
-        return checkpointer.restore(folder / "state", template)
+        return jax.device_get(checkpointer.restore(folder / "state", template))
 
 
 @pytest.mark.parametrize("restore", [through_flax, through_orbax])

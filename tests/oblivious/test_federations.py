@@ -114,6 +114,15 @@ def test_with_nothing_corrupted_the_update_is_close_to_the_mean(alpha):
             assert norm(run.feed(rows) - rows.mean(0)) < 0.5 * np.sqrt(DIM / count), (seed, count)
 
 
+def test_a_clean_majority_is_guarded_against_colluders_inside_the_window():
+    run, (first, honest) = Run(0.7), np.random.default_rng(0).normal(size=(2, SEATS, DIM)) / 7
+    attacked = honest.copy()
+    attacked[:12] = honest.mean(0) - 1.5 * honest.std(0)
+    run.feed(first)
+    update = run.feed(attacked)
+    assert norm(update - honest[12:].mean(0)) < 1e-4 < 0.2 < norm(update - attacked.mean(0))
+
+
 @pytest.mark.parametrize("scale", [1.5, 4])
 def test_colluders_are_dropped_when_most_honest_rows_are_nearly_zero(scale):
     """As single examples' gradients are, late in training."""
@@ -123,9 +132,42 @@ def test_colluders_are_dropped_when_most_honest_rows_are_nearly_zero(scale):
         rows = rng.normal(size=(SEATS, DIM)) * 10 ** rng.uniform(-4, 0, (SEATS, 1))
         rows[:bad] = -scale * rows[bad:].std(0)
         lie = rows[0] - rows[bad:].mean(0)
-        moved = Run(0.8, seed=seed).feed(rows) - rows[bad:].mean(0)
+        moved = Run(0.7, seed=seed).feed(rows) - rows[bad:].mean(0)
         shares.append(moved @ lie / (lie @ lie))
     assert np.mean(shares) < 0.02  # the mean gives them 0.2
+
+
+def test_honest_rows_that_repeat_are_not_all_taken_for_colluders():
+    """As when a batch draws a few examples again and again."""
+    run, rows = Run(0.7), np.random.default_rng(0).normal(size=(40, DIM))
+    run.feed(np.repeat(rows, [3] * 12 + [1] * 28, axis=0))
+    assert run.state.rows_used >= 0.9 * SEATS
+
+
+def test_far_rows_stay_out_when_alpha_is_too_high_for_good():
+    run, rng = Run(0.9), np.random.default_rng(0)
+    for step in range(30):
+        rows = rng.normal(size=(SEATS, DIM)) + scattered(step, SEATS, 13)
+        update = run.feed(rows)
+    assert norm(update - rows[13:].mean(0)) < 0.01 and run.statuses[-1] == jo.Status.ALPHA_TOO_LARGE
+
+
+def test_the_window_stays_ahead_of_noise_that_grows_slowly():
+    run, rng, errors = Run(0.3), np.random.default_rng(0), []
+    for step in range(60):
+        noise = 1.05**step * rng.normal(size=(SEATS, DIM))
+        rows = noise + 1e3 * scattered(step, SEATS, 32)
+        errors.append(norm(run.feed(rows) - rows[32:].mean(0)) / 1.05**step)
+    assert np.mean(errors) < 0.02
+
+
+def test_a_lone_cluster_that_is_anchored_on_again_raises_no_lasting_alarm():
+    run, rng = Run(0.3), np.random.default_rng(0)
+    for step in range(40):
+        rows = rng.normal(size=(SEATS, DIM)) + 500 * (step > 2)
+        rows[: 40 if step > 2 else 5] = np.nan
+        run.feed(rows)
+    assert run.statuses[3] != OK == run.statuses[-1]
 
 
 ALONG = np.eye(DIM)
@@ -304,19 +346,13 @@ def counted(rng):
     return {"w": w, "batches_seen": rng.integers(20, 2000, 20), "done": rng.random(20) < 0.5}
 
 
-def once(tx, rows, **extra):
-    return tx.update(rows, tx.init(jax.tree.map(lambda x: x[0], rows)), **extra)[0]
-
-
 @pytest.mark.parametrize(
     "mean",
     [
         lambda x: jo.robust_mean(KEY, x, 0.7).mean,
         lambda x: jax.tree.map(lambda y: y[0], jo.list_decode_mean(KEY, x, 0.7).means),
-        lambda x: once(jo.aggregate(KEY, 0.7), x),
-        lambda x: once(jo.aggregate_sources(KEY, 0.7, 20), x),
     ],
-    ids=["robust_mean", "list_decode_mean", "aggregate", "aggregate_sources"],
+    ids=["robust_mean", "list_decode_mean"],
 )
 def test_counters_are_averaged_but_decide_nothing(mean):
     rows = counted(np.random.default_rng(0))

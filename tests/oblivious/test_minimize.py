@@ -32,6 +32,11 @@ def solve(key=KEY, oracle=ORACLE, **options):
     return jo.minimize(key, oracle, START, **{**SETTINGS, "steps": 30, **options})
 
 
+def no_shift(key, moved, reference, alpha, sigma):
+    """For tests of what lies around the estimator, since it compiles at once."""
+    return jo.ShiftEstimate(0 * moved[0], jnp.zeros(()), jnp.int32(jo.Status.OK))
+
+
 @functools.cache
 def default_solution():
     return solve(monitor=loss)
@@ -121,9 +126,8 @@ def test_a_candidate_outside_the_cluster_is_not_taken_for_its_mean_with_strays()
 
 
 def test_no_usable_gradient_is_an_error_not_a_model():
-    solution = solve(
-        oracle=lambda key, x: x * jnp.nan, steps=2, candidates=jnp.full((1, 4), jnp.nan)
-    )
+    options = {"candidates": jnp.full((1, 4), jnp.nan), "estimator": no_shift}
+    solution = solve(oracle=lambda key, x: x * jnp.nan, steps=2, **options)
     with pytest.raises(jo.StatusError):
         solution.best(loss)
     assert jnp.isnan(jax.jit(lambda s: s.best(loss))(solution)).all()
@@ -139,7 +143,7 @@ def test_a_second_call_traces_nothing_and_the_cache_lets_an_oracles_data_go():
 
         counts = []
         for _ in range(2):
-            solve(oracle=oracle, steps=1, candidates=START[None])
+            solve(oracle=oracle, steps=1, candidates=START[None], estimator=no_shift)
             counts.append(len(traces))
         assert counts[0] == counts[1]
         return weakref.ref(data)

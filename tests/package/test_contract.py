@@ -13,14 +13,20 @@ from flax import nnx
 import jax_oblivious as jo
 from tests.helpers import KEY
 
-PARAMS = {"w": jnp.zeros(40), "frozen": jnp.zeros(3)}
-NOISE = np.random.default_rng(0).normal(size=(20, 43)).astype("f")
-ROWS = {
-    "w": 1 + 0.1 * NOISE[:, 3:] + 50 * (np.arange(20) < 4)[:, None],
-    "frozen": NOISE[:, :3] / 10,
+# `frozen` is as `optax.masked` leaves it, so that masking needs no program of its own.
+PARAMS = {
+    "w": jnp.zeros(40),
+    "b": jnp.zeros(3),
+    "seen": jnp.zeros(()),
+    "frozen": optax.MaskedNode(),
 }
-ROWS = jax.tree.map(np.float32, ROWS)
-CLEAN = jax.tree.map(lambda x: x[4:].mean(0), ROWS)
+NOISE = np.random.default_rng(0).normal(size=(20, 43)).astype("f")
+ROWS = PARAMS | {
+    "w": np.float32(1 + 0.1 * NOISE[:, 3:] + 50 * (np.arange(20) < 4)[:, None]),
+    "b": NOISE[:, :3] / 10,
+    "seen": np.int32(np.arange(20) % 2 * 64),  # a counter, which is averaged but decides nothing
+}
+CLEAN = jax.tree.map(lambda x: np.float32(x[4:].mean(0)), ROWS)
 
 
 @pytest.fixture(params=["aggregate", "paper", "aggregate_sources"])
@@ -31,47 +37,53 @@ def make(request):
     return lambda key=KEY, alpha=0.7: getattr(jo, request.param)(key, alpha, *count)
 
 
-def once(tx, rows=ROWS, **extra):
-    return tx.update(rows, tx.init(PARAMS), PARAMS, **extra)[0]
+def once(tx, rows=ROWS, params=PARAMS, **extra):
+    """Both keywords are always passed, so that one program is compiled."""
+    usual = {"row_mask": np.ones(20, bool), "row_weights": np.ones(20)}
+    return tx.update(rows, tx.init(params), params, **usual | extra)[0]
 
 
 def assert_close(found, expected):
-    chex.assert_trees_all_close(found, expected, atol=1e-5)
+    chex.assert_trees_all_close(found, expected, atol=1e-5, rtol=1e-6)
 
 
-def test_the_state_keeps_its_form_and_can_be_donated(make):
+def test_the_state_shares_no_buffer_so_that_it_can_be_donated(make):
     key = jax.random.key(5)
-    tx = make(key)
-    state, step = tx.init(PARAMS), jax.jit(tx.update, donate_argnums=1)
-    buffers = [x.unsafe_buffer_pointer() for x in jax.tree.leaves((key, PARAMS, state))]
-    assert len(set(buffers)) == len(buffers)
+    leaves = jax.tree.leaves((key, PARAMS, make(key).init(PARAMS)))
+    assert len({x.unsafe_buffer_pointer() for x in leaves}) == len(leaves)
+
+
+def test_trials_are_vmapped_and_their_donated_state_keeps_its_form(make):
+    def start():
+        return jax.vmap(lambda key: make(key).init(PARAMS))(jax.random.split(KEY, 3))
+
+    rows, expected = (
+        jax.tree.map(lambda x: np.stack([x, x + 1, x + 2]), tree) for tree in (ROWS, CLEAN)
+    )
+    state, step = start(), jax.jit(jax.vmap(make().update), donate_argnums=1)
     for _ in range(2):
-        update, state = step(ROWS, state)
-    assert_close(update, CLEAN)
-    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, tx.init(PARAMS))
-
-
-def test_trials_are_vmapped(make):
-    def trial(key, shift):
-        return once(make(key), jax.tree.map(lambda x: x + shift, ROWS))["w"]
-
-    found = jax.vmap(trial)(jax.random.split(KEY, 3), jnp.arange(3.0))
-    assert_close(found, CLEAN["w"] + np.arange(3, dtype="f")[:, None])
+        update, state = step(rows, state)
+        assert_close(update, expected)
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, start())
 
 
 def test_tree_map_params_reaches_just_what_is_like_the_parameters(make):
     tx = optax.chain(make(), optax.adam(0.1))
     marked = optax.tree_map_params(tx, lambda x: x + 7, tx.init(PARAMS))
     changed = [x.shape for x in jax.tree.leaves(marked[0]) if (x == 7).all()]
-    assert sorted(changed) == [(3,), (40,)] and (marked[1][0].mu["w"] == 7).all()
+    assert sorted(changed) == [(), (3,), (40,)] and (marked[1][0].mu["w"] == 7).all()
 
 
 def test_masked_and_partition_work_on_either_side(make):
-    mask, labels = {"w": True, "frozen": False}, {"w": "ours", "frozen": "mean"}
-    assert_close(once(optax.masked(make(), mask))["w"], CLEAN["w"])
-    found = once(optax.partition({"ours": make(), "mean": jo.baselines.mean()}, labels))
-    assert_close(found, {"w": CLEAN["w"], "frozen": ROWS["frozen"].mean(0)})
-    found = once(optax.chain(make(), optax.masked(optax.scale(2.0), mask)))
+    mask = {"w": True, "b": True, "seen": True, "frozen": False}
+    labels = jax.tree.map(lambda ours: "ours" if ours else "mean", mask)
+    whole = ROWS | {"frozen": NOISE[:, :2]}, PARAMS | {"frozen": jnp.zeros(2)}
+    assert_close(once(optax.masked(make(), mask), *whole)["w"], CLEAN["w"])
+    found = once(optax.partition({"ours": make(), "mean": jo.baselines.mean()}, labels), *whole)
+    assert_close(found, CLEAN | {"frozen": NOISE[:, :2].mean(0)})
+    found = once(
+        optax.chain(make(), optax.masked(optax.scale(2.0), mask | {"b": False, "seen": False}))
+    )
     assert_close(found, CLEAN | {"w": 2 * CLEAN["w"]})
 
 
@@ -88,9 +100,9 @@ def test_weights_are_honoured_among_the_rows_kept(make):
 
 
 @pytest.mark.parametrize("liar", [0, 19], ids=["faulty", "kept"])
-@pytest.mark.parametrize("claim", [1e9, np.inf])
-def test_no_claimed_weight_takes_over(make, liar, claim):
-    found = once(make(), row_weights=np.where(np.arange(20) == liar, claim, 100))
+@pytest.mark.parametrize("weight", [1e9, np.inf])
+def test_no_claimed_weight_takes_over(make, liar, weight):
+    found = once(make(), row_weights=np.where(np.arange(20) == liar, weight, 100))
     assert np.linalg.norm(found["w"] - CLEAN["w"]) < 0.2 * np.linalg.norm(ROWS["w"][19] - 1)
 
 
@@ -114,8 +126,8 @@ def test_the_keywords_of_other_links_pass_in_silence(make):
 
 
 def test_flax_nnx_takes_the_stacked_gradients():
-    model = nnx.Dict(w=nnx.Param(PARAMS["w"]), frozen=nnx.Param(PARAMS["frozen"]))
+    model = nnx.Dict(w=nnx.Param(PARAMS["w"]), b=nnx.Param(PARAMS["b"]))
     tx = optax.chain(jo.aggregate_sources(KEY, 0.7, 20), optax.sgd(1.0))
-    gradients = nnx.State({name: nnx.Param(jnp.asarray(rows)) for name, rows in ROWS.items()})
+    gradients = nnx.State({name: nnx.Param(jnp.asarray(ROWS[name])) for name in ("w", "b")})
     nnx.Optimizer(model, tx, wrt=nnx.Param).update(model, gradients)
     assert_close(-model["w"][...], CLEAN["w"])

@@ -1,6 +1,7 @@
 """The public names, the dependencies, and the main job."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -38,6 +39,17 @@ def test_the_public_names_are_pinned_and_documented(module):
     for name in module.__all__:
         text = vars(getattr(module, name)).get("__doc__") or getattr(module, name).__doc__
         assert text and not text.startswith(f"{name}(")  # a named tuple makes one up
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_each_function_names_its_arguments_and_an_example_is_near(module):
+    """Those that all functions of a module share are explained once."""
+    shared = {"key", "alpha", "sigma", *re.findall(r"`(\w+)`", module.__doc__)}
+    for function in filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)):
+        text, names = function.__doc__, inspect.signature(function).parameters
+        unnamed = set(names) - shared - set(re.findall(r"\w+", text))
+        assert all(name.startswith("max_") for name in unnamed), (function, unnamed)
+        assert ">>>" in text or "has an example" in text or ">>>" in module.__doc__, function
 
 
 def test_the_reason_codes_are_pinned():

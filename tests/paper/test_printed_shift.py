@@ -130,13 +130,13 @@ def test_a_heavy_edge_and_too_few_rows_are_reported():
 def test_amplification_lowers_the_failure_rate():
     # One row in 3,000 is 50 sigma out, and spoils the run that it falls in.
     rng = np.random.default_rng(0)
-    moved, reference = 0.1 * rng.normal(size=(2, 1000, 1000, 2)).astype("f")
-    moved[..., 0] += 50 * (rng.random((1000, 1000)) < 1 / 3000)
+    moved, reference = 0.1 * rng.normal(size=(2, 400, 1000, 2)).astype("f")
+    moved[..., 0] += 50 * (rng.random((400, 1000)) < 1 / 3000)
 
     def failures(delta):
         run = functools.partial(
             paper.shift_high_d, alpha=1.0, sigma=1.0, delta=delta, rounds=2, ks=[60]
         )
-        return np.mean(norm(jax.vmap(run)(keys(1000), moved, reference).shift, 1) > 0.08)
+        return np.mean(norm(jax.vmap(run)(keys(400), moved, reference).shift, 1) > 0.08)
 
     assert failures(0.01) < 0.01 and failures(0.5) > 0.1

@@ -108,6 +108,7 @@ def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
     assert chosen(0.24, 0.01, 0, 0, 0, 0, 0, 0) == 712
 
 
+@pytest.mark.integration
 def test_noisy_grad_desc_trains_on_real_gradients():
     task = digits.make_task("heavier-decoys")
     options = {
