@@ -27,7 +27,7 @@ def main():
         __doc__,
         worlds=["skewed", "two-examples", "minority-skewed-warm"],
         faults=[*hard_cases.FAULTS, "stale", "mixed"],
-        seeds=[100, 101, 102],
+        seeds=[300, 301],
     )
     if args.quick:
         args.worlds, args.faults, args.seeds = ["minority"], ["none", "mixed"], [0]

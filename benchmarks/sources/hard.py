@@ -1,6 +1,6 @@
 """`aggregate_sources` and its alarm on the hard federations, one line for each run.
 
-Seeds below 100 were looked at while tuning, so ours start there. A run that ends ten points
+Seeds below 300 were looked at while tuning, so ours start there. A run that ends ten points
 under the clairvoyant one without a flag is SILENT; one within two points with a flag is an ALARM.
 """
 
@@ -14,7 +14,7 @@ WORLDS = hard_cases.WORLDS | {f"usual-{name}": x for name, x in federation.WORLD
 
 
 def main():
-    args = arguments(__doc__, worlds=list(hard_cases.WORLDS), seeds=list(range(100, 105)), only="")
+    args = arguments(__doc__, worlds=list(hard_cases.WORLDS), seeds=list(range(300, 305)), only="")
     if args.quick:
         args.worlds, args.seeds = ["minority"], [10]
     table, verdicts = Table(args, "sources-hard"), collections.Counter()

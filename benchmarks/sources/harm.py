@@ -97,7 +97,7 @@ def compare(clients, skew, encoding, rounds, seed):
 
 
 def main():
-    args = arguments(__doc__, clients=[4, 8, 20], skews=[0.1, 0.5, 100.0], seeds=[10, 11, 12])
+    args = arguments(__doc__, clients=[4, 8, 20], skews=[0.1, 0.5, 100.0], seeds=[300, 301, 302])
     if args.quick:
         args.clients, args.skews, args.seeds = [4], [0.5], [10]
     table, losses = Table(args, "sources-harm"), []

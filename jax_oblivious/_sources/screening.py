@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import matmul, normalized, squared_norm
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm
 from jax_oblivious._jax.selection import quantile
 from jax_oblivious._sources.directions import Directions
 from jax_oblivious._sources.records import Records, follow
@@ -143,6 +143,10 @@ def reversal(records: Records, seen: Comparison, core_size: Array, tuning: Tunin
     extreme = jnp.where(out, jnp.maximum(extreme, size), jnp.minimum(extreme, size))
     grown = jnp.minimum(size, size - extreme).clip(0)
     evidence = evidence.sum(axis=0) - tuning.growth * grown * jnp.abs(evidence).sum(axis=0)
+    # With little noise, as after many local steps, each report only repeats the last. So evidence
+    # against a source fades once over half of the core's spread is lasting.
+    fresh = (2 * (1 - ratio(seen.lasting[0], seen.noise[0]) ** 2)).clip(0, 1)
+    evidence *= jnp.where((evidence < 0) & ~out & (records.reports > 1), fresh, 1)
     log_odds = (records.log_odds + evidence).clip(-tuning.most_evidence, tuning.most_evidence)
     repaired = out & (extreme - size.clip(0) > jnp.log(tuning.shrinkage))
     log_odds = jnp.where(repaired, log_odds.clip(0), log_odds)

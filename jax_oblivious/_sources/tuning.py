@@ -1,7 +1,7 @@
 """Every tuned number of `aggregate_sources`.
 
-They were chosen on seeds below 100 of `benchmarks.sources.hard`. `benchmarks.sources.ablation`
-measures what each rule is worth.
+They were chosen on seeds below 300 of `benchmarks.sources.hard` and `benchmarks.sources.harm`.
+`benchmarks.sources.ablation` measures what each rule is worth.
 """
 
 from typing import NamedTuple

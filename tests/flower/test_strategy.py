@@ -270,6 +270,14 @@ def test_no_node_writes_the_evaluation(lie, least):
     assert least - 1e-5 <= result.evaluate_metrics_clientapp[4]["loss"] <= 2.0 + 1e-5
 
 
+def test_an_excluded_node_is_forgotten_last():
+    ours = RobustFedAvg(0.7, seed=0)
+    model, _ = run(ours, one_reversed, 15)
+    for now in range(30):
+        model, _ = run(ours, plain, 1, range(10**6 + 10 * now, 10**6 + 10 * now + 10), model)
+    assert set(NODES) & set(ours.verdicts()) == {NODES[0]}
+
+
 def test_nodes_that_come_and_go_cause_no_growth_and_no_compilation(caplog):
     ours, model, sizes = RobustFedAvg(0.7, seed=0, fraction_evaluate=0.0), FLOATS, []
     for now in range(80):

@@ -76,6 +76,12 @@ def test_a_bad_batch_gives_a_zero_update_and_loses_nothing(bad, status):
     np.testing.assert_array_equal(feed(batch(1), state=state)[0], feed(batch(0), batch(1))[0])
 
 
+def test_every_step_has_a_key_of_its_own():
+    """With a fixed one, a search that missed the clean rows would try the same rows for ever."""
+    keys = {tuple(feed(*map(batch, range(steps)))[1].key_data.tolist()) for steps in (1, 2, 3)}
+    assert len(keys) == 3
+
+
 def test_the_anchor_waits_for_a_usable_batch():
     update, state, statuses = feed(batch(0) * np.nan, batch(0, 1e30))
     assert statuses == ["NO_USABLE_ROWS"] * 2 and not update.any() and not state.anchored

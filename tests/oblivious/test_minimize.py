@@ -133,6 +133,16 @@ def test_no_usable_gradient_is_an_error_not_a_model():
     assert jnp.isnan(jax.jit(lambda s: s.best(loss))(solution)).all()
 
 
+def test_a_blank_step_skips_the_optimiser():
+    def no_match(*args, **options):
+        return no_shift(*args, **options)._replace(status=jnp.int32(jo.Status.NO_MATCH))
+
+    options = {"estimator": no_match, "candidates": START[None]}
+    decay = optax.add_decayed_weights(0.1)  # it would move the parameters even on a zero gradient
+    found = jo.minimize(KEY, lambda key, x: x, START + 1, 0.25, decay, 3, 16, **options)
+    assert (found.params == 1).all() and found.status == jo.Status.NO_MATCH
+
+
 def test_a_second_call_traces_nothing_and_the_cache_lets_an_oracles_data_go():
     def run():
         data, traces = np.ones(4, "f"), []

@@ -127,6 +127,15 @@ def test_a_heavy_edge_and_too_few_rows_are_reported():
     assert paper.shift_1d(x[:60], y[:60], 0.5, 1e3).status == jo.Status.FEW_ROWS
 
 
+def test_a_round_without_a_window_is_reported_though_the_last_has_one():
+    """The atom lies on the edge of the first window, and far outside the second."""
+    rng, shape = np.random.default_rng(0), (2, 1500)
+    pair = rng.normal(size=shape) + 28 * (rng.random(shape) < 0.45)
+    assert paper.shift_1d(*pair, 0.5, 1.0, rounds=3, ks=[10]).status == jo.Status.NO_WINDOW
+    pair[pair > 14] += 1000
+    assert paper.shift_1d(*pair, 0.5, 1.0, rounds=3, ks=[10]).status == OK
+
+
 def test_amplification_lowers_the_failure_rate():
     # One row in 3,000 is 50 sigma out, and spoils the run that it falls in.
     rng = np.random.default_rng(0)

@@ -80,10 +80,11 @@ def test_the_only_client_with_six_of_the_classes_counts():
     )
 
 
-def test_large_running_statistics_hide_no_faulty_client():
+@pytest.mark.parametrize("size", [30, 1e-9], ids=["running statistics", "rounding errors"])
+def test_a_leaf_of_noise_hides_no_faulty_client(size):
     def rows(rng, w):
         weights = np.stack([gradient(w, rng.choice(TRAIN, 32), c < 8) for c in range(20)])
-        return {"w": weights, "running_var": np.float32(30 * rng.normal(size=(20, 64)))}
+        return {"w": weights, "running_var": np.float32(size * rng.normal(size=(20, 64)))}
 
     assert train(rows, 0.6)[1][:8].sum() < 0.05  # without that leaf, 0
 
@@ -93,3 +94,9 @@ def test_large_running_statistics_hide_no_faulty_client():
 def test_with_no_faults_it_ends_within_a_point_of_the_weighted_mean(skew, encoding):
     found = harm.compare(8, skew, encoding, rounds=40, seed=0)
     assert found["ours"] >= found["mean"] - 0.01 > 0.6
+
+
+@pytest.mark.parametrize("seed", [8, 19, 100])
+def test_a_client_with_classes_of_its_own_is_not_taken_for_reversed(seed):
+    found = harm.compare(8, 0.1, "plain", rounds=60, seed=seed)
+    assert not found["reasons"][jo.Reason.REVERSED] and found["ours"] >= found["mean"] - 0.01

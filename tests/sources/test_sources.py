@@ -59,6 +59,13 @@ class Run:
             self.statuses.append(jo.Status(int(self.state.status)))
         return np.asarray(self.state.source_weights)
 
+    def feed(self, rows, trusted=None):
+        ones = np.ones(COUNT, "f")
+        options = {"source_ids": EVERYONE, "row_weights": ones, "row_mask": ones > 0}
+        trusted = None if trusted is None else np.float32(trusted)
+        self.state = self.update(np.float32(rows), self.state, trusted=trusted, **options)[1]
+        return np.asarray(self.state.source_weights)
+
     @property
     def error(self):
         return norm(self.w - GOAL) / DIM**0.5
@@ -284,9 +291,8 @@ def test_copies_share_the_weight_of_one_source(alpha, copies, noise):
     run, rng = Run(alpha), np.random.default_rng(0)
     rows = 1 + rng.normal(size=(COUNT, DIM))
     rows[:copies] = rows[copies] + noise * rng.normal(size=(copies, DIM))
-    ones = np.ones(COUNT, "f")
-    options = {"source_ids": EVERYONE, "row_weights": ones, "row_mask": ones > 0}
-    state = run.update(np.float32(rows), run.state, trusted=np.ones(DIM, "f"), **options)[1]
+    run.feed(rows, np.ones(DIM))
+    state = run.state
     assert state.source_weights[: copies + 1].sum() == pytest.approx(1 / (COUNT - copies), rel=1e-3)
     assert (state.source_reasons[: copies + 1] == jo.Reason.COPY).all()
 
@@ -314,3 +320,39 @@ def test_a_sample_that_often_holds_no_honest_source_is_reported(present, status)
     run = Run(0.3)
     run.go(5, row_mask=present > EVERYONE)
     assert run.statuses[-1] == status
+
+
+def test_a_long_row_is_clipped_to_the_length_that_is_allowed():
+    run, rows = Run(0.7, False), 1 + np.random.default_rng(0).normal(size=(COUNT, DIM))
+    rows *= np.r_[9, np.ones(COUNT - 1)][:, None] / norm(rows, 1)[:, None]
+    weights = run.feed(rows)
+    assert weights[0] / weights[1] == pytest.approx(4.5 / 9, rel=1e-3)
+
+
+def test_rows_that_are_always_too_long_stay_out_when_they_come_to_agree_with_the_trusted_data():
+    """As they do once the model has fitted the honest data, and not theirs."""
+    run, rng = Run(0.3), np.random.default_rng(0)
+    for step in range(60):
+        trusted, rows = rng.normal(size=DIM), rng.normal(size=(COUNT, DIM))
+        rows[14:] += 0.3 * trusted * (step < 10)
+        rows[:14] = 64 * (rows[:14] + 0.15 * trusted * (step >= 10))
+        assert not run.feed(rows, trusted)[:14].any(), step
+
+
+def test_under_an_alarm_only_the_core_counts():
+    run = Run(0.3)
+    run.go(10)
+    guidance = records.Guidance(*run.state.guidance)._replace(shortfall=jnp.float32(1))
+    run.state = run.state._replace(guidance=jnp.stack(guidance))
+    assert np.count_nonzero(run.go(1)) == 0.3 * COUNT
+    assert run.statuses[-1] == jo.Status.NO_AGREEMENT
+
+
+def test_rows_that_keep_growing_are_evidence_of_reversal_and_rows_that_stay_long_are_not():
+    """Under ascent on non-IID data a row keeps its direction, and only its length gives it away."""
+    run, rng, found = Run(0.7, False), np.random.default_rng(0), []
+    for step in range(60):
+        lengths = np.r_[1.025**step, 4, np.ones(COUNT - 2)]
+        run.feed((0.3 + rng.normal(size=(COUNT, DIM))) * lengths[:, None])
+        found.append(run.state.source_reasons == jo.Reason.REVERSED)
+    assert np.flatnonzero(np.any(found, axis=0)).tolist() == [0]
