@@ -21,7 +21,7 @@ class Reason(enum.IntEnum):
         COPY: It nearly coincided with other rows, and they shared one source's weight.
         LONG: It was far longer than a typical row, and was clipped or dropped.
         OUTLIER: The source's rows keep pointing where those of the core do not.
-        REVERSED: The source has sent the opposite of what the others agreed on.
+        REVERSED: The source has opposed what the others agreed on, or its rows kept growing.
 
     >>> jo.Reason(5).name
     'REVERSED'

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,6 +13,8 @@ from hypothesis.extra.numpy import arrays
 import jax_oblivious as jo
 from benchmarks.estimators import shift_cases
 from benchmarks.support.common import rms
+from jax_oblivious._cluster.survey import Clusters
+from jax_oblivious._shift import matching
 from tests.helpers import KEY, contaminated, keys, norm
 
 ESTIMATORS = ["joint", "paper"]
@@ -141,6 +144,20 @@ def test_two_equally_good_matches_are_reported_and_inside_the_error_bar():
     found = estimate(moved, reference)
     assert found.status == jo.Status.AMBIGUOUS
     assert found.error >= max(norm(found.shift), norm(found.shift - np.array([50, 0, 0])))
+
+
+@pytest.mark.parametrize(("rows", "close"), [(400, True), (40_000, False)])
+def test_a_rival_is_close_if_chance_could_explain_its_smaller_mass(rows, close):
+    """A share of 0.53 is 1.2 standard errors above a half in 400 rows, and 12 in 40,000."""
+    moved = Clusters(jnp.array([[0.0], [50.0]]), jnp.ones(2), jnp.array([0.53, 0.47]))
+    reference = Clusters(jnp.zeros((1, 1)), jnp.ones(1), jnp.ones(1))
+
+    @jax.jit
+    def rivals(rows):
+        matches = matching.match(moved, reference)
+        return matching.close_rivals(matches, moved, reference, rows, rows)
+
+    assert rivals(np.float32(rows))[:2].tolist() == [True, close]
 
 
 def test_an_overstated_alpha_is_reported():

@@ -274,7 +274,7 @@ def test_an_excluded_node_is_forgotten_last():
     ours = RobustFedAvg(0.7, seed=0)
     model, _ = run(ours, one_reversed, 15)
     for now in range(30):
-        model, _ = run(ours, plain, 1, range(10**6 + 10 * now, 10**6 + 10 * now + 10), model)
+        model, _ = run(ours, honest, 1, range(10**6 + 10 * now, 10**6 + 10 * now + 10), model)
     assert set(NODES) & set(ours.verdicts()) == {NODES[0]}
 
 

@@ -80,11 +80,13 @@ def test_the_only_client_with_six_of_the_classes_counts():
     )
 
 
-@pytest.mark.parametrize("size", [30, 1e-9], ids=["running statistics", "rounding errors"])
-def test_a_leaf_of_noise_hides_no_faulty_client(size):
+@pytest.mark.parametrize(
+    ("size", "width"), [(30, 64), (1e-9, 5000)], ids=["running statistics", "rounding errors"]
+)
+def test_a_leaf_of_noise_hides_no_faulty_client(size, width):
     def rows(rng, w):
         weights = np.stack([gradient(w, rng.choice(TRAIN, 32), c < 8) for c in range(20)])
-        return {"w": weights, "running_var": np.float32(size * rng.normal(size=(20, 64)))}
+        return {"w": weights, "running_var": np.float32(size * rng.normal(size=(20, width)))}
 
     assert train(rows, 0.6)[1][:8].sum() < 0.05  # without that leaf, 0
 
