@@ -5,6 +5,8 @@ from jax import Array
 
 from jax_oblivious._jax.selection import quantile
 
+LARGEST_WEIGHT = 1e30  # so that a sum of sample weights is finite in float32
+
 # Both were chosen so that no row can outweigh the rest, while real sizes count almost in full.
 _MOST_TIMES = 4.0  # a weight is believed up to this many times one that honest rows vouch for
 _MOST_OF_THE_REST = 0.75  # and, among few rows, up to this much of what the others hold

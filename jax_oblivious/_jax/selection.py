@@ -76,11 +76,7 @@ def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
 def quantile(x: Array, among: Array, level: float | Array) -> Array:
     """The quantile of `x` where `among` holds, along the last axis; zero if it holds nowhere."""
     ordered = sort(jnp.where(jnp.broadcast_to(among, x.shape), x, jnp.inf))
-    return quantile_of_sorted(ordered, among.sum(dtype=x.dtype), level)
-
-
-def quantile_of_sorted(ordered: Array, count: Array, level: float | Array) -> Array:
-    """The same of the first `count` entries."""
+    count = among.sum(dtype=x.dtype)
     rank = (level * (count - 1)).clip(0)
     low, high = (
         lax.dynamic_index_in_dim(ordered, rounded.astype(jnp.int32), -1, keepdims=False)

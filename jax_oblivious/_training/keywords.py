@@ -14,10 +14,10 @@ from jax_oblivious._boundary.checks import warn
 from jax_oblivious._boundary.oracle import check_params
 from jax_oblivious._boundary.rows import PyTree, Rows, as_array, as_rows, check_like
 from jax_oblivious._boundary.sharding import specs
+from jax_oblivious._boundary.weights import LARGEST_WEIGHT
 
 _KEYWORDS = ("trusted", "source_ids", "row_mask", "row_weights")
 _LAST_WORDS = {"id": "source_ids", "mask": "row_mask", "weight": "row_weights"}
-_LARGEST_WEIGHT = 1e30  # so that a sum of sample weights is finite
 
 
 class RowOptions(NamedTuple):
@@ -163,5 +163,5 @@ def usable_weights(options: RowOptions, rows: int) -> tuple[Array, Array | None,
     present = jnp.ones(rows, bool) if options.mask is None else options.mask
     if options.weights is None:
         return present, None, jnp.zeros((), bool)
-    sample_weights = jnp.where(options.weights > 0, options.weights, 0).clip(max=_LARGEST_WEIGHT)
+    sample_weights = jnp.where(options.weights > 0, options.weights, 0).clip(max=LARGEST_WEIGHT)
     return present & (sample_weights > 0), sample_weights, (present & ~(options.weights >= 0)).any()

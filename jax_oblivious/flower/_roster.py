@@ -14,7 +14,7 @@ from jax import Array
 
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status
-from jax_oblivious._boundary.weights import cap_weights
+from jax_oblivious._boundary.weights import LARGEST_WEIGHT, cap_weights
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._sketch.wide import LeafSketches, sketch_leaves
@@ -27,7 +27,6 @@ _FORMAT_VERSION = 2
 _ABSENT = 10  # departed nodes that are remembered, for each one that is connected
 _LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
 _BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
-_LARGEST_WEIGHT = 1e30  # so that their sum is finite in float32
 
 
 def _subtract(trained: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -79,7 +78,7 @@ def _stacked(sketches: list[LeafSketches]) -> LeafSketches:
 
 
 def _weights(examples: Iterable[float]) -> np.ndarray:
-    return _padded(np.clip(list(examples), 1 / _LARGEST_WEIGHT, _LARGEST_WEIGHT).astype(np.float32))
+    return _padded(np.clip(list(examples), 1 / LARGEST_WEIGHT, LARGEST_WEIGHT).astype(np.float32))
 
 
 class Roster:

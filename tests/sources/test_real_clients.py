@@ -15,20 +15,7 @@ TRAIN, TRUSTED, TEST = np.split(np.arange(len(Y)), [1370, 1400])
 
 
 def gradient(w, picks, flipped=False):
-    scores = X[picks] @ w
-    chances = np.exp(scores - scores.max(1, keepdims=True))
-    errors = (
-        chances / chances.sum(1, keepdims=True) - np.eye(10)[9 - Y[picks] if flipped else Y[picks]]
-    )
-    return np.float32(X[picks].T @ errors / len(picks))
-
-
-def epoch(rng, w, pool, rate):
-    """The model delta of one local epoch in batches of about 25."""
-    local = w.copy()
-    for picks in np.array_split(rng.permutation(pool), max(len(pool) // 25, 1)):
-        local -= rate * gradient(local, picks)
-    return w - local
+    return np.float32(harm.gradient(w, X[picks], 9 - Y[picks] if flipped else Y[picks]))
 
 
 def train(rows_of, alpha, rounds=100, rate=1.0, trusted=None, **options):
@@ -60,7 +47,7 @@ def test_large_clients_count_though_their_epochs_are_longer():
     pools = np.split(TRAIN, [700, 1000, 1100, 1150, 1200, 1250, 1310])
 
     def rows(rng, w):
-        return {"w": np.stack([epoch(rng, w, pool, 0.02) for pool in pools])}
+        return {"w": np.stack([harm.local_epoch(rng, w, X[p], Y[p], 0.02) for p in pools])}
 
     accuracy, shares = train(rows, 0.7, 15, row_weights=np.float32([len(p) for p in pools]))
     assert shares[:2].min() > 1 / 8 and accuracy > 0.885  # FedAvg gets 0.907
