@@ -1,7 +1,12 @@
-"""The runs behind the files in `data`, which release 0.1.0 saved after three steps."""
+"""The runs behind the files in `data`. Each release saved them after three steps."""
 
+import jax
 import numpy as np
+import optax
 
+import jax_oblivious as jo
+
+# Those of release 0.1.0.
 SHAPES = {"bias": (77,), "kernel": (3, 3, 7, 11), "long": (5003,), "matrix": (98, 48)}
 PARAMS = {name: np.zeros(shape, "f") for name, shape in SHAPES.items()}
 RUNS = {  # name: (alpha, slot, each row's offset)
@@ -17,3 +22,35 @@ def gradients(name, step):
         leaf: np.float32(rng.normal(size=(64, *shape)).T + offsets).T
         for leaf, shape in SHAPES.items()
     }
+
+
+# The runs behind the files in `data/0.3.0`. A decoy cluster is heavier than the clean one.
+START = {"layers": [np.zeros((10, 7), "f"), np.zeros(3, "f")], "scale": np.zeros((), "f")}
+OPTIMIZER = optax.chain(optax.clip(10.0), optax.sgd(0.3, momentum=0.3))
+ORACLE = jo.problems.corrupt(
+    lambda key, x: jax.tree.map(lambda leaf: leaf - 3, x),
+    0.3,
+    jo.problems.atoms(50),
+    jo.problems.gaussian(0.3),
+)
+ESTIMATORS = "joint", "paper"
+
+
+def rows_at(step, params=START, rows=96):
+    return jax.vmap(ORACLE, (0, None))(jax.random.split(jax.random.key(step), rows), params)
+
+
+def descent(estimator):
+    options = {"batch_size": 96, "list_size": 3, "estimator": estimator}
+    return jo.descent(ORACLE, alpha=0.25, optimizer=OPTIMIZER, **options)
+
+
+def anchor(estimator):
+    rows = rows_at(99, rows=512)
+    return jo.make_anchor(jax.random.key(0), rows, 0.25, list_size=3, estimator=estimator)
+
+
+def chain(estimator, **options):
+    """Slot 1 follows the clean cluster."""
+    ours = jo.aggregate(jax.random.key(0), 0.25, 1, estimator=estimator, **options)
+    return optax.chain(ours, OPTIMIZER)
