@@ -1,6 +1,7 @@
 """Keep training when most gradients are corrupted: by oblivious noise, or by Byzantine sources."""
 
 from jax_oblivious import _moved, baselines, paper, plots, problems
+from jax_oblivious._boundary.dataset import dataset_oracle
 from jax_oblivious._boundary.status import Status, StatusError, check
 from jax_oblivious._estimators import estimate_shift, pairwise_median
 from jax_oblivious._mean.filtering import RobustMean, robust_mean
@@ -10,11 +11,13 @@ from jax_oblivious._sources.records import Reason
 from jax_oblivious._tracking.interface import Anchor
 from jax_oblivious._training.aggregate import AggregateState, aggregate, make_anchor
 from jax_oblivious._training.aggregate_sources import SourcesState, aggregate_sources
-from jax_oblivious._training.descent import Descent, StepInfo, descent
+from jax_oblivious._training.descent import Descent, descent
+from jax_oblivious._training.migration import migrate
 from jax_oblivious._training.minimize import History, Solution, minimize
+from jax_oblivious._training.path_step import StepInfo
 from jax_oblivious._training.paths import DescentState, prune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _moved.keep_old_names()
 
 __all__ = [
@@ -36,10 +39,12 @@ __all__ = [
     "aggregate_sources",
     "baselines",
     "check",
+    "dataset_oracle",
     "descent",
     "estimate_shift",
     "list_decode_mean",
     "make_anchor",
+    "migrate",
     "minimize",
     "pairwise_median",
     "paper",

@@ -58,8 +58,10 @@ def _rough_estimate(x, s2, last, alpha):
     )
     best = np.choose((abs(above - below) + abs(above + below) / 2).argmin(0), starts)
     radius = np.float32(EDGES[0]) * s2.width
-    found = np.count_nonzero(abs(x - best) <= radius, 1) > x.shape[1] / 2
-    mean = x[found].mean(0) if found.any() and x.shape[1] >= ours._MANY else best
+    distances = np.minimum(abs(x - best), radius).sum(1)
+    found = distances <= np.sort(distances)[math.ceil(alpha * rows / 2) - 1]
+    found &= distances < x.shape[1] * radius * (1 - 1e-3)
+    mean = x[found].mean(0) if found.any() else best
     return np.where(abs(mean - best) > radius, mean, best)
 
 
@@ -83,6 +85,8 @@ def step(rows, signs, memory, alpha):
         variance = squares / (count * masses[:-1] ** 2) / (1 - sensitivity.clip(max=0.9)) ** 2
     risk = np.where(count * masses[:-1] > 1, variance + (ours._SIGMA**2 / k) ** 2, np.inf)
     index = risk.argmin(0)
+    if (s2.masses[-1] - s2.masses[-2]).max() < ours._STRAYS and abs(s2.means[-1]).max() <= s2.width:
+        index[:] = len(k) - 1
 
     inside = distances <= np.float32(EDGES[index]) * s2.width
     mean = np.einsum("rd,rd->d", offsets, inside) / np.count_nonzero(inside, 0).clip(1)

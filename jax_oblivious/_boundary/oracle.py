@@ -42,6 +42,12 @@ def check_params(params: PyTree, *, counters: bool = False) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
 
 
+def check_oracle(oracle: Oracle) -> Oracle:
+    if not callable(oracle):
+        raise TypeError(f"oracle must be a function of (key, params), got {oracle!r}.")
+    return oracle
+
+
 def query(oracle: Oracle, keys: Array, params: PyTree) -> Rows:
     """One checked gradient per key."""
 

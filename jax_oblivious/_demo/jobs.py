@@ -1,4 +1,4 @@
-"""The two tasks of the main job. Each compiles and runs its methods, and returns a report."""
+"""The main job's training tasks. Each compiles and runs its methods, and returns a report."""
 
 import dataclasses
 import functools

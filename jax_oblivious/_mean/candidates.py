@@ -29,6 +29,8 @@ _MOST_ROWS = 4096  # more would cost time and place the gaps no better
 _CORE_PRIORITY = 0.01  # below that of any gap
 _OFF_CENTRE = 0.5  # in spreads: a ball whose rows' mean lies farther off has not settled
 _ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
+_STRAYS = 1 / 32  # but more than this part beyond a gap may be its rare, hard examples...
+_ERRORS = 4.0  # ...and then the two means differ by more than so many standard errors
 _MIDDLE = 0.65  # in a cluster's spreads: how far from its mean a core of it comes to rest
 _OWN_CLUSTER = 3.0  # a core this many times narrower than the set around it is not just its middle
 # Sets that end at no gap count as this much looser. The middle of a heavy-tailed cluster can be
@@ -73,11 +75,12 @@ def _propose(sample: Sample, start: Array, least: Array, enough: Array) -> tuple
     def propose(taken: Array, is_core: Array) -> tuple[Array, tuple[Ball, Array]]:
         def merit(outward: Array, count: Array) -> Array:
             """From one side any cluster seems to end, so a gap must show from its mean too."""
-            allowed = jnp.where(count > 0, alike(count), ~taken) & (inside >= least) & ~is_core
+            allowed = ((count == 0) | alike(count)) & ~taken & (inside >= least) & ~is_core
             return jnp.where(allowed, gaps.clarity(outward), 0)
 
         ball, count, clarity = gaps.settle(sample, start, merit, enough, _MOVES)
-        return alike(count), (ball, jnp.where(is_core, _CORE_PRIORITY, clarity))
+        same = alike(count) & (inside <= (1 + _STRAYS) * count)
+        return same, (ball, jnp.where(is_core, _CORE_PRIORITY, clarity))
 
     return loops.scan(propose, inside < 0, _IS_CORE)[1]
 
@@ -86,7 +89,8 @@ def _describe(ball: Ball, is_core: Array, sample: Sample) -> Sets:
     members = ball.members(sample)
     shares, mean = normalized(members), gaps.mean_of(sample, members)
     deviations = jnp.where(members > 0, centre_on(sample, mean).norms, 0)
-    spread = matmul(shares, deviations) + rounding(mean)
+    # Among identical rows the deviations are the rounding of the mean, which differs each time.
+    spread = matmul(shares, deviations) + 1e2 * rounding(mean)
     kurtosis = matmul(shares, (deviations / spread) ** 2)
     return Sets(ball, is_core, members.sum(), mean, spread, kurtosis <= _LIGHT_TAILS)
 
@@ -95,6 +99,7 @@ def _near_copies(sets: Sets, taken: Array) -> Array:
     """Which sets add nothing to a list that holds the one at `taken`. The first is the whole."""
     distances, spread = squared_norm(sets.means - sets.means[taken][None]), sets.spreads[taken]
     twin = (jnp.abs(sets.counts - sets.counts[taken]) <= _ALIKE * sets.counts) & (taken > 0)
+    twin &= distances <= _ERRORS**2 * jnp.maximum(spread, sets.spreads) / sets.counts[taken]
     middle = (distances <= _MIDDLE**2 * spread) & (spread <= _OWN_CLUSTER**2 * sets.spreads)
     inside = distances <= sets.spreads
     return jnp.where(sets.is_core, middle | (inside & sets.is_core[taken]), twin & inside)
@@ -132,7 +137,7 @@ def shortlist(seed: Array, sample: Sample, alpha: float, sigma: Array | None) ->
     centred = squared_norm(sets.means - balls.centre) <= _OFF_CENTRE**2 * sets.spreads
     real = (sets.counts >= 2) & centred.at[0].set(True)
     if sigma is not None:
-        real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 1e2 * rounding(sets.means)
+        real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 2e2 * rounding(sets.means)
     chosen, valid = _distinct(sets, jnp.where(real, priority, 0), size)
 
     sets = take(sets, chosen)

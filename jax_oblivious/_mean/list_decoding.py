@@ -12,12 +12,12 @@ from jax_oblivious._boundary.rows import Batch, PyTree, as_rows, check_like
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._cluster.enclosure import enclose
-from jax_oblivious._cluster.sample import as_sample, find_unit
+from jax_oblivious._cluster.sample import Sample, as_sample, find_unit
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import all_finite, normalized, ratio, take, working_dtype
+from jax_oblivious._jax.numerics import all_finite, normalized, take, working_dtype
 from jax_oblivious._mean.candidates import Sets, default_list_size, shortlist
-from jax_oblivious._mean.offsets import offset_recipe, sharpened
+from jax_oblivious._mean.offsets import Recipe, offset_recipe, sharpened
 
 
 class MeanList(NamedTuple):
@@ -42,6 +42,29 @@ def map_valid(function: Callable[[Any], Any], items: Any, valid: Array) -> Any:
     return lax.map(lambda pair: when(pair[1], lambda: function(pair[0]), zeros), (items, valid))
 
 
+class MeanRecipe(NamedTuple):
+    """How to make a candidate from the rows, as far as the sketch can tell."""
+
+    members: Array
+    offset: Recipe
+
+
+def mean_recipe(sample: Sample, entry: Sets) -> MeanRecipe:
+    members = entry.balls.members(sample)
+    window = normalized(enclose(sample, members, ~entry.is_core).weights)
+    return MeanRecipe(
+        members, offset_recipe(sample, jnp.where(entry.is_core, window, 0), members)[0]
+    )
+
+
+def mean_of(rows: Batch, recipe: MeanRecipe) -> PyTree:
+    """A core is a biased few of a cluster. Where it can be, it is corrected along one axis."""
+    (members, offset), corrected = recipe, recipe.offset.window.any()
+    scale = when(corrected, lambda: sharpened(rows, offset)[1], jnp.ones_like(offset.rows))
+    weights = jnp.where(corrected, offset.window - scale * offset.weights, normalized(members))
+    return rows.weighted_sum(weights)
+
+
 @compiled("alpha")
 def decode_rows(
     key: Array,
@@ -59,19 +82,8 @@ def decode_rows(
     sample = as_sample(sketch, unit, present)
     found = shortlist(seed, sample, alpha, sigma)
     sets, valid = found.entries(slots)
-
-    def average(entry: Sets) -> tuple[PyTree, Array]:
-        """A core is a biased few of a cluster. Where it can, it is corrected along one axis."""
-        members = entry.balls.members(sample)
-        window = normalized(enclose(sample, members, ~entry.is_core).weights)
-        recipe = offset_recipe(sample, jnp.where(entry.is_core, window, 0), members)[0]
-        corrected = recipe.window.any()
-        scale = when(corrected, lambda: sharpened(rows, recipe)[1], jnp.ones_like(unit))
-        weights = jnp.where(corrected, window - scale * recipe.weights, normalized(members))
-        return rows.weighted_sum(weights), members.sum()
-
-    means, counts = map_valid(average, sets, valid)
-    return MeanList(means, valid, ratio(counts, sample.present), found.status)
+    means = map_valid(lambda entry: mean_of(rows, mean_recipe(sample, entry)), sets, valid)
+    return MeanList(means, valid, jnp.where(valid, found.masses[slots], 0), found.status)
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:

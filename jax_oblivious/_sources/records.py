@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_oblivious._sources.tuning import Tuning
@@ -123,3 +124,15 @@ def migrate_guidance(guidance: Array, old: Array | bool) -> Array:
     """Format 1 had another alarm in the last two fields."""
     alarm = jnp.arange(len(guidance)) >= Guidance._fields.index("shortfall")
     return jnp.where(old & alarm, 0, guidance)
+
+
+def migrate_strategy(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The `state_dict()` of a Flower strategy, in today's format."""
+    if "records" not in stored:  # format 1, before its first round
+        return stored | {"format": np.array(FORMAT_VERSION)}
+    old = bool(stored["format"] == 1)
+    return stored | {
+        "format": np.array(FORMAT_VERSION),
+        "records": np.asarray(migrate(jnp.asarray(stored["records"]), old)),
+        "guidance": np.asarray(migrate_guidance(jnp.asarray(stored["guidance"]), old)),
+    }

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jax_oblivious._cluster.enclosure import MAX_REACH
 from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on
 from jax_oblivious._cluster.survey import probe
 from jax_oblivious._jax import loops
@@ -141,7 +142,12 @@ def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
         cost = jnp.where(best.rescaled, surprises.max(), cost)
         fresh = fresh._replace(growth=jnp.maximum(fresh.growth, 1))
         new = Match(fresh, weights, jnp.ones((), bool), surprises.max(), best.rescaled)
-        return optax.tree.where((cost < state[1]) & (isolated | whole), (new, cost), state)
+        # One batch may hold no rare, hard example, so a window narrows only on clear evidence:
+        # many more rows inside it, or rows that have become far tighter.
+        narrows = (fresh.radius < window.radius) & best.found & (gain <= 1) & ~best.rescaled
+        narrows &= MAX_REACH**2 * fresh.radius > window.radius
+        wins = (cost < state[1]) & (isolated | whole) & ~narrows
+        return optax.tree.where(wins, (new, cost), state)
 
     one, no = jnp.ones_like(expected), jnp.zeros((), bool)
     nothing = Match(window, jnp.zeros_like(sample.points[:, 0]), no, one, no)

@@ -1,23 +1,29 @@
-"""Going on from the states that releases up to 0.2.0 stored for the coordinate-wise estimators.
+"""The states that releases up to 0.2.0 stored for the coordinate-wise estimators.
 
-Those hold no summary of the anchor's rows, so they keep their structure and their own rule.
+`migrate` converts them. One that is restored straight into a loop cannot change its structure
+there, and holds no summary of the anchor's rows, so `OldTracker` runs it by its own rule.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import keystr
 
-from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS, Scalar, wrap_key
-from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS, wrap_key
+from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, one_row
 from jax_oblivious._boundary.status import Status, is_blank, worst_of
 from jax_oblivious._kernels.intervals import conditional_mean
-from jax_oblivious._kernels.rotations import random_rotation
-from jax_oblivious._tracking.interface import Reading
+from jax_oblivious._kernels.rotations import random_rotation, to_coordinates
+from jax_oblivious._mean.list_decoding import MeanList
+from jax_oblivious._tracking.interface import Anchor, Reading
+from jax_oblivious._tracking.paper_tracker import PaperTracker
 from jax_oblivious._tracking.whole_batch import TwoSampleTracker
-from jax_oblivious.paper._shift_high_d import rotated_columns, shift_high_d
+from jax_oblivious.paper._shift_high_d import rotated_columns
+from jax_oblivious.paper._small_batch_high_d import blank_memory
 
 _MOVES = 3
 
@@ -66,15 +72,46 @@ def _follow(basis: Basis, windows: Intervals, batch: Rows) -> tuple[Reading, Arr
     return reading, jnp.where(blank, windows.centre, centre)
 
 
-def track(
-    key: Array, shared: Any, track: Any, batch: Rows, alpha: float, sigma: Scalar | None
-) -> tuple[Reading, Any]:
-    if isinstance(track, Intervals):
-        reading, centre = _follow(shared, track, batch)
-        return reading, track._replace(centre=centre)
-    if isinstance(track, dict) and set(track) == set(Intervals._fields):
-        reading, centre = _follow(Basis(**shared), Intervals(**track), batch)
-        return reading, track | {"centre": centre}
-    # `estimator="paper"` stored the anchor's rows and the candidates, for the printed schedule.
-    rows, candidate = _like(batch.tree, shared), _like(batch.tree, track)
-    return TwoSampleTracker(alpha, sigma, shift_high_d).track(key, rows, candidate, batch)[0], track
+def from_intervals(shared: Basis, tracks: Intervals, model: PyTree) -> tuple[Array, Array]:
+    """Today's seed and tracks. They hold only the stored estimates, on which they anchor again."""
+    like, seed = one_row(model, tracks.centre.dtype), jnp.uint32(shared.key[0])
+    rotation = random_rotation(wrap_key(jnp.asarray(shared.key)), like.width, like.dtype)
+    estimates = to_coordinates(seed, rotation.invert(tracks.centre) * shared.unit).T
+    blank = blank_memory(like.width, like.dtype)
+    return seed, jax.vmap(lambda x: ravel_pytree(blank._replace(shift=x))[0])(estimates)
+
+
+def from_rows(anchor: Anchor, shared: PyTree, tracks: PyTree) -> tuple[Array, Array]:
+    """Today's seed and tracks, from the anchor's rows and the candidates.
+
+    No state holds its alpha, so the smallest candidate's mass stands in for it.
+    """
+    masses = np.asarray(anchor.mass)[np.asarray(anchor.valid & (anchor.mass > 0))]
+    alpha = float(masses.min()) if masses.size else 1 / len(anchor.valid)
+    candidates = MeanList(tracks, anchor.valid, anchor.mass, anchor.status)
+    rows, key = (
+        as_rows("the anchor's rows", shared, known_layout=True),
+        wrap_key(jnp.zeros(2, "u4")),
+    )
+    new = PaperTracker(alpha, None, in_loop=True).adopt(key, rows, candidates)
+    return new.shared, new.tracks
+
+
+def is_stored_in(shared: Any) -> bool:
+    """Whether an anchor of the paper's estimator has one of these structures."""
+    return not isinstance(shared, jax.Array) or shared.ndim > 0
+
+
+class OldTracker(TwoSampleTracker):
+    """It is made with `shift_high_d`, the printed schedule."""
+
+    def step(self, key: Array, shared: Any, track: Any, batch: Rows) -> tuple[Reading, Any]:
+        if isinstance(track, Intervals):
+            reading, centre = _follow(shared, track, batch)
+            return reading, track._replace(centre=centre)
+        if isinstance(track, dict) and set(track) == set(Intervals._fields):
+            reading, centre = _follow(Basis(**shared), Intervals(**track), batch)
+            return reading, track | {"centre": centre}
+        # `estimator="paper"` stored the anchor's rows and the candidates.
+        rows, candidate = _like(batch.tree, shared), _like(batch.tree, track)
+        return super().step(key, rows, candidate, batch)[0], track

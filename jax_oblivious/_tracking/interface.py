@@ -1,19 +1,23 @@
 """The interface between training and a way of following the gradient from the anchor."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._boundary.checks import Scalar
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, worst_of
+from jax_oblivious._cluster.sample import Sample
+from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList
 
-FORMAT_VERSION = 1  # of every state that users can store
+FORMAT_VERSION = 1  # of an `Anchor` and an `AggregateState`
 
 
 class Anchor(NamedTuple):
-    """What was learnt from the gradients at the starting point.
+    """What was learnt from the gradients at one point, from which a path follows their shift.
 
     Attributes:
         valid: which slots of the list hold a candidate.
@@ -42,7 +46,7 @@ class AggregateState(NamedTuple):
         anchored: whether an anchor has been taken.
         anchor: that slot's part of the anchor; `anchor.version` is the format version.
         key_data: internal; the PRNG state.
-        probation: internal; counts the batches that fail to match the anchor.
+        probation: internal; tells when to anchor again.
     """
 
     status: Array
@@ -54,6 +58,29 @@ class AggregateState(NamedTuple):
     probation: Array
 
 
+class Frame(NamedTuple):
+    """The sketch that all paths use. A unit of zero has yet to be found."""
+
+    seed: Array
+    unit: Array
+
+
+class View(NamedTuple):
+    """One batch, as a tracker sees it."""
+
+    batch: Any
+    sketch: Array
+    present: Array | None = None
+    sample_weights: Array | None = None
+
+
+class Located(NamedTuple):
+    """Where a path's rows lie in a batch."""
+
+    centre: Array  # the estimate of the gradient, in the sketch
+    details: Any  # the tracker's own
+
+
 class Reading(NamedTuple):
     """One batch's estimate of the gradient."""
 
@@ -63,11 +90,54 @@ class Reading(NamedTuple):
 
 
 class Tracker(Protocol):
-    def anchor(self, key: Array, batch: Any, candidates: MeanList | None, size: int) -> Anchor:
-        """Prepare to follow `candidates`, or else `size` decoded from the batch."""
+    """Follows given candidates. A step is `locate` and then `read`."""
 
-    def track(self, key: Array, shared: Any, track: Any, batch: Any) -> tuple[Reading, Any]:
-        """Estimate the gradient on one path, and update the path's track."""
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def sigma(self) -> Scalar | None: ...
+
+    def adopt(self, key: Array, batch: Any, candidates: MeanList) -> Anchor:
+        """Prepare to follow `candidates` from this batch."""
+
+    def frame(self, shared: Any) -> Frame:
+        """The sketch in which `locate` is to answer."""
+
+    def locate(self, seed: Array, shared: Any, track: Any, view: View) -> Located:
+        """Find one path's rows in a batch."""
+
+    def read(self, shared: Any, track: Any, found: Located, view: View) -> tuple[Reading, Any]:
+        """The estimate of the gradient, and the path's next track."""
+
+
+@runtime_checkable
+class Renewable(Tracker, Protocol):
+    """A tracker that starts from the list decoder's sets of rows, and so can anchor again."""
+
+    @property
+    def guards(self) -> bool:
+        """Whether slot 0 follows a clean majority, so that the list proper starts at slot 1."""
+
+    def shared(self, frame: Frame) -> Any:
+        """The inverse of `frame`."""
+
+    def blank(self, params: PyTree, dtype: Any) -> Any:
+        """Zeros in the shape of a track."""
+
+    def fits(self, track: Any, slot: Array) -> Array:
+        """Whether this track can have been made by this tracker."""
+
+    def plan(self, sample: Sample, entry: Sets, slot: Array) -> Any:
+        """As much of starting on a set of rows as can be done in the sketch."""
+
+    def starter(self, shared: Any, view: View) -> Callable[[Any], Any]:
+        """A function that does the rest: from a plan to a track."""
+
+    def restart(
+        self, shared: Any, track: Any, found: Located, view: View, plan: Any, taken: Array
+    ) -> tuple[Any, Located]:
+        """Between `locate` and `read`, put the `plan` in the track's place if it is `taken`."""
 
 
 def new_anchor(candidates: MeanList, shared: Any, tracks: Any) -> Anchor:

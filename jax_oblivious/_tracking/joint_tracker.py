@@ -6,6 +6,7 @@ part is one vector, the offset, so no anchor row is kept at full width.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,23 +28,18 @@ from jax_oblivious._cluster.sample import (
     find_unit,
 )
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import normalized, ratio
-from jax_oblivious._mean.candidates import Sets, Shortlist, shortlist
+from jax_oblivious._jax.branches import when, when_packed
+from jax_oblivious._jax.numerics import normalized
+from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
 from jax_oblivious._mean.offsets import Recipe, offset_recipe, sharpened
 from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking import following, majority, window
 from jax_oblivious._tracking.following import Match
-from jax_oblivious._tracking.interface import Anchor, Reading, new_anchor
+from jax_oblivious._tracking.interface import Anchor, Frame, Located, Reading, View, new_anchor
 from jax_oblivious._tracking.window import Window
 
-
-class Frame(NamedTuple):
-    """The sketch that all paths use."""
-
-    seed: Array
-    unit: Array
+_UNLUCKY = 0.9  # of alpha: one large anchor in several hundred has too few clean rows for all of it
 
 
 class Track(NamedTuple):
@@ -51,29 +47,46 @@ class Track(NamedTuple):
     window: Window
 
 
+class Plan(NamedTuple):
+    window: Window
+    inside: Array  # the weights of the anchor's rows in it
+    recipe: Recipe  # for the offset
+
+
+def _sample(frame: Frame, view: View) -> Sample:
+    return as_sample(view.sketch.astype(frame.unit.dtype), frame.unit, view.present)
+
+
 @dataclasses.dataclass(frozen=True)
 class JointTracker:
+    """A `Renewable`. With `in_loop` its rows come from an oracle in the same program."""
+
     alpha: float
     sigma: Scalar | None
+    in_loop: bool = False
 
     @property
     def guards(self) -> bool:
-        """With a clean majority, slot 0 follows it, and the list proper starts at slot 1."""
         return 0.5 < self.alpha < 1
 
-    def place(self, slot: Array) -> Array:
-        """The entry of the shortlist behind a slot."""
-        return slot - (slot > 0).astype(slot.dtype) if self.guards else slot
+    def frame(self, shared: Frame) -> Frame:
+        return shared
 
-    def decode(self, frame: Frame, sample: Sample) -> Shortlist:
-        unit = frame.unit
-        sigma = None if self.sigma is None else jnp.asarray(self.sigma, unit.dtype) / unit
-        found = shortlist(frame.seed, sample, self.alpha, sigma)
-        empty = found.looseness[0] == jnp.inf
-        return found._replace(status=worst_of((empty, Status.NO_MATCH), (True, found.status)))
+    def shared(self, frame: Frame) -> Frame:
+        return frame
 
-    def start(self, sample: Sample, entry: Sets, slot: Array) -> tuple[Window, Recipe, Array]:
-        """A decoded candidate's window, how to make its offset, and its mass.
+    def blank(self, params: PyTree, dtype: Any) -> Track:
+        columns = min(optax.tree.size(params), SKETCH_SIZE)
+        return Track(optax.tree.zeros_like(params, dtype), window.blank(columns, dtype))
+
+    def fits(self, track: Track, slot: Array) -> Array:
+        """Whether the anchor was taken with an `alpha` on the same side of one half."""
+        if self.guards:  # release 0.1.0 also had an unguarded slot 0, but never around a gap
+            return (slot > 0) | track.window.guarded | (track.window.growth == 0)
+        return ~track.window.guarded
+
+    def plan(self, sample: Sample, entry: Sets, slot: Array) -> Plan:
+        """A decoded candidate's window, and how to make its offset.
 
         If its rows end at a gap the offset is zero: the gradient is the window's mean, and the
         anchor's sampling error drops out.
@@ -82,68 +95,82 @@ class JointTracker:
         fitted, inside = window.fit(sample, members, isolated=~entry.is_core)
         if self.guards:
             fitted = optax.tree.where(slot == 0, majority.start(fitted, self.alpha), fitted)
-        inside = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
-        recipe, bias = offset_recipe(sample, inside, members)
-        centre = jnp.where(inside.any(), gaps.mean_of(sample, inside) - bias, fitted.centre)
-        mass = ratio(members.sum(), sample.present)
-        return fitted._replace(centre=centre, lean=bias), recipe, mass
+        biased = jnp.where(entry.is_core & ~fitted.guarded, normalized(inside), 0)
+        recipe, bias = offset_recipe(sample, biased, members)
+        centre = jnp.where(biased.any(), gaps.mean_of(sample, biased) - bias, fitted.centre)
+        return Plan(fitted._replace(centre=centre, lean=bias), inside, recipe)
 
-    def _adopt(self, batch: Batch, frame: Frame, sample: Sample, candidate: PyTree) -> Track:
-        """The track of a user's candidate. Every cluster moves alike, so the nearest will do."""
-        home = one_row(candidate, frame.unit.dtype).sketch(frame.seed)[0] / frame.unit
-        home = jnp.nan_to_num(home).clip(-FARTHEST, FARTHEST)
-        cluster = window.nearest_cluster(sample, home, self.alpha, jnp.zeros_like(frame.unit))
-        fitted, inside = window.fit(sample, *cluster)
-        offset = optax.tree.sub(batch.weighted_sum(normalized(inside)), candidate)
-        bias = jnp.where(inside.any(), gaps.mean_of(sample, inside) - fitted.centre, 0)
-        return Track(offset, fitted._replace(lean=bias))
+    def starter(self, shared: Frame, view: View) -> Callable[[Plan], Track]:
+        def finish(plan: Plan) -> Track:
+            (offset, scale), fitted = sharpened(view.batch, plan.recipe), plan.window
+            centre = fitted.centre + (1 - scale) * fitted.lean
+            return Track(offset, fitted._replace(centre=centre, lean=scale * fitted.lean))
 
-    def anchor(
-        self,
-        key: Array,
-        batch: Batch,
-        candidates: MeanList | None,
-        size: int,
-        present: Array | None = None,
-    ) -> Anchor:
+        return finish
+
+    def restart(
+        self, shared: Frame, track: Track, found: Located, view: View, plan: Plan, taken: Array
+    ) -> tuple[Track, Located]:
+        """One batch has too few rows to sharpen an offset."""
+        offset = view.batch.rare_sum(plan.recipe.weights, taken, track.offset)
+        fresh = Match(plan.window, plan.inside, taken, jnp.zeros_like(shared.unit), ~taken)
+        fitted, found = optax.tree.where(
+            taken,
+            (plan.window, Located(plan.window.centre * shared.unit, fresh)),
+            (track.window, found),
+        )
+        return Track(offset, fitted), found
+
+    def adopt(self, key: Array, batch: Batch, candidates: MeanList) -> Anchor:
+        """Every cluster moves alike, so the one nearest to a user's candidate will do."""
         seed = hashing.seed_of(key)
         sketch = batch.sketch(seed)
-        frame = Frame(seed, find_unit(sketch, alpha=self.alpha, present=present))
-        sample = as_sample(sketch, frame.unit, present)
-        if candidates is not None:
-            adopt = functools.partial(self._adopt, batch, frame, sample)
-            return new_anchor(
-                candidates, frame, map_valid(adopt, candidates.means, candidates.valid)
+        unit = find_unit(sketch, alpha=self.alpha)
+        sample = as_sample(sketch, unit)
+
+        def begin(candidate: PyTree) -> Track:
+            home = one_row(candidate, unit.dtype).sketch(seed)[0] / unit
+            home = jnp.nan_to_num(home).clip(-FARTHEST, FARTHEST)
+            cluster = window.nearest_cluster(
+                sample, home, _UNLUCKY * self.alpha, jnp.zeros_like(unit)
             )
-        found, slots = self.decode(frame, sample), jnp.arange(size)
-        entries, valid = found.entries(self.place(slots))
+            fitted, inside = window.fit(sample, *cluster)
+            offset = optax.tree.sub(batch.weighted_sum(normalized(inside)), candidate)
+            bias = jnp.where(inside.any(), gaps.mean_of(sample, inside) - fitted.centre, 0)
+            return Track(offset, fitted._replace(lean=bias))
 
-        def begin(entry: tuple[Sets, Array]) -> tuple[Track, Array]:
-            fitted, recipe, mass = self.start(sample, *entry)
-            offset, scale = sharpened(batch, recipe)
-            centre = fitted.centre + (1 - scale) * fitted.lean
-            return Track(offset, fitted._replace(centre=centre, lean=scale * fitted.lean)), mass
+        tracks = map_valid(begin, candidates.means, candidates.valid)
+        return new_anchor(candidates, Frame(seed, unit), tracks)
 
-        tracks, mass = map_valid(begin, (entries, slots), valid)
-        return new_anchor(MeanList(None, valid, mass, found.status), frame, tracks)
-
-    def blank_anchor(self, params: PyTree, dtype: Any) -> Anchor:
-        """Zeros in the shape of one slot's anchor."""
-        columns = min(sum(leaf.size for leaf in jax.tree.leaves(params)), SKETCH_SIZE)
-        zeros = functools.partial(jnp.zeros, dtype=dtype)
-        track = Track(optax.tree.zeros_like(params, dtype), window.blank(columns, dtype))
-        nothing = MeanList(None, jnp.zeros((), bool), zeros(()), worst_of())
-        return new_anchor(nothing, Frame(jnp.uint32(0), zeros(())), track)
-
-    def update_locally(self, last: Window, sample: Sample) -> tuple[Match, Array]:
-        """The cheap first look, and whether a search must follow."""
+    def locate(self, seed: Array, shared: Frame, track: Track, view: View) -> Located:
+        """A cheap first look, and a search if that leaves doubt."""
+        last, sample = track.window, _sample(shared, view)
         if self.guards:  # slot 0 needs neither, and the other slots pay for both at once
-            nothing, searches = jnp.zeros_like(sample.points[:, 0]), ~last.guarded
-            return Match(last, nothing, searches, jnp.zeros_like(last.radius), searches), searches
-        match = following.update_locally(last, sample)
-        return match, ~match.settled & (sample.usable_rows > 0) & ~sample.at_rest
+            nothing, unsure = jnp.zeros_like(sample.points[:, 0]), ~last.guarded
+            match = Match(last, nothing, unsure, jnp.zeros_like(last.radius), unsure)
+        else:
+            match = following.update_locally(last, sample)
+            unsure = ~match.settled & (sample.usable_rows > 0) & ~sample.at_rest
+        search = functools.partial(following.search, seed, last, sample, self.alpha)
+        match = when_packed(unsure & (last.radius > 0), search, match)
+        return Located(match.window.centre * shared.unit, match)
 
-    def decide(
+    def read(
+        self, shared: Frame, track: Track, found: Located, view: View
+    ) -> tuple[Reading, Track]:
+        sample = _sample(shared, view)
+        present = sample.usable if view.present is None else view.present
+        weights, moved, reading = self._decide(
+            track.window, found.details, sample, present, view.sample_weights
+        )
+        summed = functools.partial(gradient, view.batch, weights, track.offset)
+        # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
+        # both passes, and runs it twice.
+        zeros = optax.tree.zeros_like(track.offset)
+        estimate = when(weights.any(), summed, zeros) if self.in_loop else summed()
+        return reading._replace(gradient=estimate), Track(track.offset, moved)
+
+    def _decide(
         self,
         last: Window,
         match: Match,
@@ -179,20 +206,6 @@ class JointTracker:
         found &= ~resting
         weights = jnp.where(found, normalized(weights), 0)
         return weights, optax.tree.where(found, moved, last), Reading(None, rows, status)
-
-    def track(self, key: Array, shared: Frame, track: Track, batch: Batch) -> tuple[Reading, Track]:
-        sample = as_sample(batch.sketch(shared.seed).astype(shared.unit.dtype), shared.unit)
-        match, unsure = self.update_locally(track.window, sample)
-        search = functools.partial(
-            following.search, hashing.seed_of(key), track.window, sample, self.alpha
-        )
-        match = when(unsure, search, match)
-        weights, moved, reading = self.decide(track.window, match, sample, sample.usable, None)
-        # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
-        # both passes, and runs it twice.
-        summed = functools.partial(gradient, batch, weights, track.offset)
-        found = when(weights.any(), summed, optax.tree.zeros_like(track.offset))
-        return reading._replace(gradient=found), Track(track.offset, moved)
 
 
 def gradient(batch: Summable, weights: Array, offset: PyTree) -> PyTree:

@@ -1,21 +1,22 @@
 """The paper's InexactOracle as a tracker, for `aggregate`, `descent` and `minimize`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jax_oblivious._boundary.checks import Scalar
-from jax_oblivious._boundary.rows import PyTree, Rows
-from jax_oblivious._boundary.status import worst_of
+from jax_oblivious._boundary.rows import PyTree, Rows, one_row
+from jax_oblivious._cluster.sample import Sample
 from jax_oblivious._jax import hashing
-from jax_oblivious._mean.list_decoding import MeanList, decode_rows, map_valid
-from jax_oblivious._tracking import format_1
-from jax_oblivious._tracking.interface import Anchor, Reading, new_anchor
+from jax_oblivious._jax.branches import when
+from jax_oblivious._mean.candidates import Sets
+from jax_oblivious._mean.list_decoding import MeanList, MeanRecipe, map_valid, mean_of, mean_recipe
+from jax_oblivious._tracking.interface import Anchor, Frame, Located, Reading, View, new_anchor
 from jax_oblivious.paper import _small_batch_high_d as small_batches
 from jax_oblivious.paper._small_batch_high_d import Memory
 
@@ -25,52 +26,87 @@ class PaperTrack(NamedTuple):
     memory: Memory
 
 
-def anchor_slots(
-    key: Array,
-    rows: Rows,
-    alpha: float,
-    sigma: Array | None,
-    slots: Array,
-    present: Array | None = None,
-    candidates: MeanList | None = None,
-) -> Anchor:
-    """The anchor for `candidates`, or else for these `slots` of the rows' own list."""
-    if candidates is None:
-        candidates = decode_rows(key, rows, alpha, sigma, slots, present)
-    seed = hashing.branch(hashing.seed_of(key), 0)
-    remember = small_batches.summariser(seed, rows, alpha, sigma, present)
-    memories = map_valid(remember, candidates.means, candidates.valid)
-    return new_anchor(candidates, seed, PaperTrack(candidates.means, memories))
-
-
-def blank_anchor(params: PyTree, dtype: Any) -> Anchor:
-    """Zeros in the shape of one slot's anchor."""
-    memory = small_batches.blank_memory(optax.tree.size(params), dtype)
-    nothing = MeanList(None, jnp.zeros((), bool), jnp.zeros((), dtype), worst_of())
-    return new_anchor(
-        nothing, jnp.uint32(0), PaperTrack(optax.tree.zeros_like(params, dtype), memory)
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class PaperTracker:
-    """For `descent`. Its anchor holds the rotation's seed, and each `Memory` as one vector.
+    """A `Renewable`. All its paths share one seed, of the rotation and the sketch.
 
-    Both are single arrays because `flax.serialization` restores anything into an array's place.
-    So a checkpoint of format 1, which had other structures there, opens with today's template.
+    With `in_loop`, for `descent`, a track is its `Memory` as one vector. `flax.serialization`
+    restores anything into an array's place, so the checkpoints of releases that had other
+    structures there open with today's template.
     """
 
     alpha: float
     sigma: Scalar | None
+    in_loop: bool = False
+    guards = False
 
-    def anchor(self, key: Array, batch: Rows, candidates: MeanList | None, size: int) -> Anchor:
-        sigma, slots = batch.scalar(self.sigma), jnp.arange(size)
-        anchor = anchor_slots(key, batch, self.alpha, sigma, slots, candidates=candidates)
-        return anchor._replace(tracks=jax.vmap(lambda x: ravel_pytree(x)[0])(anchor.tracks.memory))
+    def _track(self, candidate: PyTree, memory: Memory) -> Any:
+        return ravel_pytree(memory)[0] if self.in_loop else PaperTrack(candidate, memory)
 
-    def track(self, key: Array, shared: Array, track: Array, batch: Rows) -> tuple[Reading, Array]:
-        if not isinstance(shared, jax.Array) or shared.ndim:
-            return format_1.track(key, shared, track, batch, self.alpha, self.sigma)
-        unravel = ravel_pytree(small_batches.blank_memory(batch.width, batch.dtype))[1]
-        found, memory = small_batches.query(shared, batch, unravel(track), self.alpha)
-        return Reading(*found), ravel_pytree(memory)[0]
+    def _memory(self, track: Any, rows: Rows) -> Memory:
+        if not self.in_loop:
+            return track.memory
+        return ravel_pytree(small_batches.blank_memory(rows.width, rows.dtype))[1](track)
+
+    def frame(self, shared: Array) -> Frame:
+        return Frame(shared, jnp.zeros((), jnp.float32))
+
+    def shared(self, frame: Frame) -> Array:
+        return frame.seed
+
+    def blank(self, params: PyTree, dtype: Any) -> Any:
+        memory = small_batches.blank_memory(optax.tree.size(params), dtype)
+        return self._track(optax.tree.zeros_like(params, dtype), memory)
+
+    def fits(self, track: Any, slot: Array) -> Array:
+        return jnp.ones((), bool)
+
+    def plan(self, sample: Sample, entry: Sets, slot: Array) -> MeanRecipe:
+        return mean_recipe(sample, entry)
+
+    def _summariser(self, seed: Array, view: View) -> Callable[..., Any]:
+        rows, sigma = view.batch, view.batch.scalar(self.sigma)
+        remember = small_batches.summariser(seed, rows, self.alpha, sigma, view.present)
+        return lambda candidate, mass: self._track(candidate, remember(candidate, mass))
+
+    def starter(self, shared: Array, view: View) -> Callable[[MeanRecipe], Any]:
+        begin = self._summariser(shared, view)
+        given = view.batch.count(view.present)
+        return lambda plan: begin(mean_of(view.batch, plan), plan.members.sum() / given)
+
+    def restart(
+        self, shared: Array, track: Any, found: Located, view: View, plan: MeanRecipe, taken: Array
+    ) -> tuple[Any, Located]:
+        """At the anchor the shift is zero, so there is nothing to locate."""
+
+        def fresh() -> tuple[Any, Located]:
+            new = self.starter(shared, view)(plan)
+            memory = self._memory(new, view.batch)
+            at_anchor = small_batches.at_anchor(shared, view.batch, memory, plan.members)
+            return new, self._located(shared, at_anchor, view.batch)
+
+        return when(taken, fresh, (track, found))
+
+    def adopt(self, key: Array, batch: Rows, candidates: MeanList) -> Anchor:
+        seed = hashing.seed_of(key)
+        begin = self._summariser(seed, View(batch, batch.sketch(seed)))
+        tracks = map_valid(
+            lambda x: begin(*x), (candidates.means, candidates.mass), candidates.valid
+        )
+        return new_anchor(candidates, seed, tracks)
+
+    def _located(self, seed: Array, found: small_batches.Shifted, rows: Rows) -> Located:
+        return Located(one_row(found.position, rows.dtype, rows.counters).sketch(seed)[0], found)
+
+    def locate(self, seed: Array, shared: Array, track: Any, view: View) -> Located:
+        rows, memory = view.batch, self._memory(track, view.batch)
+        found = small_batches.find_shift(shared, rows, memory, self.alpha, view.present)
+        return self._located(shared, found, rows)
+
+    def read(self, shared: Array, track: Any, found: Located, view: View) -> tuple[Reading, Any]:
+        rows, shifted = view.batch, found.details
+        estimate = small_batches.estimate(
+            shifted, rows, self.alpha, view.present, view.sample_weights
+        )
+        memory = self._memory(track, rows)._replace(shift=shifted.shift)
+        return Reading(*estimate), self._track(None if self.in_loop else track.candidate, memory)

@@ -1,84 +1,140 @@
-"""Taking an anchor in the middle of a run, for one slot."""
+"""When the one path of `aggregate` anchors, and on which entry of the new list.
+
+It anchors on its first usable batch. It anchors again in two cases:
+
+- The noise has shrunk or grown. The path stays on its own cluster, and keeps the old anchor if the
+  new list does not hold that. Slot 0 is the best guess, so it may narrow to a part of its cluster.
+- Many batches in a row have failed to match. The path may then have to guess, and says so.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
-from jax_oblivious._cluster.sample import as_sample, find_unit
-from jax_oblivious._jax.numerics import squared_norm
-from jax_oblivious._mean.candidates import Shortlist
-from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._tracking.interface import Anchor, new_anchor
-from jax_oblivious._tracking.joint_tracker import Frame, JointTracker, Track
+from jax_oblivious._jax.numerics import ratio, squared_norm
+from jax_oblivious._tracking import anchoring
+from jax_oblivious._tracking.anchoring import NOISE_CHANGE, Decoded
+from jax_oblivious._tracking.interface import AggregateState, Frame, Renewable, View
 
 PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
 _PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
-_HEAVIER = 1.5  # a set this much heavier than the window was has taken in another cluster
+_STREAK = 8  # batches in a row in which the noise must have changed
+_HEAVIER = 1.5  # a set this much heavier than the path's own has taken in another cluster
 _RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
+_STEPS_AN_OCTAVE, _LOWEST = 4, -1100  # of the noise's level, and the least octave of any float
 
 
-def count_down(probation: Array, status: Array, tested: Array) -> tuple[Array, Array]:
-    """The next `probation`, and whether to anchor again.
+class Watch(NamedTuple):
+    """Three small integers, which the state stores as one: its `probation`."""
 
-    While it is positive no batch has yet matched the anchor. Below zero it counts mismatches.
+    trial: Array  # positive until a batch has matched the anchor; below zero it counts mismatches
+    streak: Array  # of batches whose noise is unlike the anchor's
+    level: Array  # of the anchor's noise, on a logarithmic scale; zero until it is known
+
+    @classmethod
+    def unpack(cls, word: Array) -> "Watch":
+        rest, count = jnp.divmod(word + 128, 256)
+        return cls(count - 128, rest % 256, rest // 256)
+
+    def pack(self) -> Array:
+        return self.trial + 256 * (self.streak + 256 * self.level)
+
+    def after(self, status: Array, noise: Array, tested: Array) -> tuple["Watch", Array]:
+        """The watch after one more batch, and whether the anchor has to be given up."""
+        missed = tested & has(status, Status.NO_MATCH, Status.NOISE_CHANGED)
+        lost = missed & ((self.trial == 1) | (self.trial <= 1 - _PATIENCE))
+        count = jnp.where(tested & ~is_blank(status), 0, self.trial)
+        count = jnp.where(lost, self.trial, jnp.where(missed, self.trial - 1, count))
+
+        known = ~is_blank(status) & (noise > 0) & (noise < jnp.inf)
+        level = (jnp.log2(jnp.where(known, noise, 1)) - _LOWEST) * _STEPS_AN_OCTAVE
+        level = level.astype(jnp.int32)
+        first = jnp.where(known & (self.level == 0), level, self.level)
+        changed = jnp.abs(level - first) > round(math.log2(NOISE_CHANGE) * _STEPS_AN_OCTAVE)
+        streak = jnp.where(known, jnp.where(changed, self.streak + 1, 0), self.streak)
+        return Watch(count, streak.clip(max=_STREAK), first), lost
+
+    @property
+    def noise_changed(self) -> Array:
+        return self.streak >= _STREAK
+
+
+def _after_a_loss(
+    decoded: Decoded, centre: Array, mass: Array, place: Array
+) -> tuple[Array, Array]:
+    """The entry that carries on a path whose anchor is given up, and whether that is a guess.
+
+    It is the best one that lies where the path was, and is not much heavier. Failing that the path
+    keeps its place in the list, which is no guess only if the best entry has no rival.
     """
-    missed = tested & has(status, Status.NO_MATCH, Status.NOISE_CHANGED)
-    due = missed & ((probation == 1) | (probation <= 1 - _PATIENCE))
-    after = jnp.where(missed, probation - 1, jnp.where(tested & ~is_blank(status), 0, probation))
-    return jnp.where(due, probation, after), due
-
-
-def _heir(found: Shortlist, old: Anchor, unit: Array, place: Array) -> tuple[Array, Array]:
-    """The entry that carries a path on, and whether that is only a guess.
-
-    It is the best one that lies where the window was, and is not much heavier. Failing that the
-    path keeps its place in the list, which is no guess only if the best entry has no rival.
-    """
-    last, valid = old.tracks.window, found.looseness < jnp.inf
-    distances = squared_norm(found.sets.means - (last.centre * (old.shared.unit / unit))[None])
-    alike = (distances <= found.sets.spreads) & (found.masses <= _HEAVIER * last.signature.means[0])
-    same, fallback = valid & alike, jnp.where(valid[place], place, 0)
+    found = decoded.found
+    valid, same = found.looseness < jnp.inf, decoded.around(centre)
+    same &= found.masses <= _HEAVIER * mass
     rivalled = (found.looseness[1] < found.looseness[0] + _RIVAL) | ((place > 0) & valid[1])
-    heir = jnp.where(same.any(), same.argmax().astype(place.dtype), fallback)
-    return heir, ~same.any() & rivalled
+    heir = jnp.where(same.any(), same.argmax(), jnp.where(valid[place], place, 0))
+    return heir.astype(place.dtype), ~same.any() & rivalled
+
+
+def _after_a_change(
+    decoded: Decoded, centre: Array, mass: Array, narrows: Array
+) -> tuple[Array, Array]:
+    """The entry that carries a path on when its noise has changed, or -1; and if it is a guess.
+
+    A path that `narrows` takes the best cluster among its own rows, which are the nearest `mass`.
+    """
+    found, sample = decoded.found, decoded.sample
+    point = centre / decoded.frame.unit
+    distances = jnp.where(sample.usable, squared_norm(sample.points - point[None]), jnp.inf)
+    nearer = distances[None] < squared_norm(found.sets.means - point[None])[:, None]
+    parts = decoded.clusters & (ratio(nearer.sum(1, dtype=mass.dtype), sample.present) < mass)
+    parts &= (found.masses < mass) & ~anchoring.alike(found.masses, mass)
+    same, exists = anchoring.same_cluster(decoded, centre, mass)
+    best = parts.argmax().astype(same.dtype)
+    # A part is taken only if the list ranks it above the cluster as a whole.
+    narrows &= parts.any() & (~exists | (best < same))
+    others = parts & ~decoded.around(found.sets.means[best] * decoded.frame.unit)
+    rivalled = (others & (found.looseness < found.looseness[best] + _RIVAL)).any()
+    return jnp.where(narrows, best, jnp.where(exists, same, -1)), narrows & rivalled
 
 
 def renew(
-    tracker: JointTracker,
-    sketch: Array,
-    present: Array,
-    old: Anchor,
-    slot: Array,
-    probation: Array,
-) -> tuple[Anchor, Array, Array, Array]:
-    """An anchor on this batch, its offset's weights, whether it was taken, and the `probation`.
+    tracker: Renewable, state: AggregateState, view: View, centre: Array
+) -> tuple[AggregateState, Any, Array]:
+    """The state after anchoring on this batch, a plan for the new track, and whether to take it.
 
-    If it was not, the old one stays. `sketch` was made with the old one's seed. The offsets of both
-    anchors are left to the caller, so that nothing here works at full width.
+    `centre` is where the old track lies in the sketch. The tracks are left to the caller, so that
+    nothing here works at full width.
     """
-    frame = Frame(old.shared.seed, find_unit(sketch, alpha=tracker.alpha, present=present))
-    sample = as_sample(sketch, frame.unit, present)
-    found, place = tracker.decode(frame, sample), tracker.place(slot)
-    heir, guessed = _heir(found, old, frame.unit, place)
-    inherits = old.valid & (probation < 0)
-    entry, valid = found.entries(jnp.where(inherits, heir, place))
-    window, recipe, mass = tracker.start(sample, entry, slot)
-    track = Track(None, window)
-    lost = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
-    status = worst_of((True, found.status), (lost, Status.AMBIGUOUS))
-    anchor = new_anchor(MeanList(None, valid, jnp.where(valid, mass, 0), status), frame, track)
-    taken = ~is_blank(status) & ~sample.at_rest
-    waiting = old._replace(
-        shared=optax.tree.where(old.valid, old.shared, frame),
-        status=jnp.where(old.valid, old.status, status),
+    old, watch = state.anchor, Watch.unpack(state.probation)
+    frame = Frame(tracker.frame(old.shared).seed, jnp.zeros((), view.sketch.dtype))
+    decoded = anchoring.decode(tracker, frame, view)
+    found, place = decoded.found, anchoring.entry_of(tracker, state.candidate)
+    changed, lost = state.anchored, ~state.anchored & old.valid & (watch.trial < 0)
+    index, guessed = optax.tree.where(
+        changed,
+        _after_a_change(decoded, centre, old.mass, place == 0),
+        _after_a_loss(decoded, centre, old.mass, place),
     )
-    anchor = optax.tree.where(
-        taken & valid, anchor, optax.tree.where(taken, anchor._replace(tracks=old.tracks), waiting)
+    inherits = changed | lost
+    index = jnp.where(inherits, index, place)
+    entry, valid = found.entries(index)
+
+    doubtful = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
+    status = worst_of((~changed, found.status), (changed, old.status), (doubtful, Status.AMBIGUOUS))
+    usable = ~is_blank(found.status) & ~decoded.sample.at_rest & (valid | ~changed)
+    shared = tracker.shared(decoded.frame)
+    new = old._replace(
+        valid=valid, mass=jnp.where(valid, found.masses[index], 0), status=status, shared=shared
     )
-    return (
-        anchor,
-        jnp.where(taken & valid, recipe.weights, 0),
-        taken,
-        jnp.where(taken, jnp.where(inherits, 0, PROBATION), probation),
+    waiting = optax.tree.where(old.valid, old, old._replace(shared=shared, status=status))
+    count = jnp.where(usable & ~changed, jnp.where(lost, 0, PROBATION), watch.trial)
+    state = state._replace(
+        anchored=usable | changed,
+        anchor=optax.tree.where(usable, new, waiting),
+        probation=count.astype(jnp.int32),  # the noise's level is measured afresh
     )
+    return state, tracker.plan(decoded.sample, entry, state.candidate), usable & valid

@@ -15,13 +15,11 @@ from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
-from jax_oblivious._tracking import paper_tracker
-from jax_oblivious._tracking.interface import (
-    AggregateState,
-    Anchor,
-)
-from jax_oblivious._tracking.joint_tracker import JointTracker
-from jax_oblivious._training import joint_step, keywords, paper_step
+from jax_oblivious._tracking import anchoring
+from jax_oblivious._tracking.interface import AggregateState, Anchor
+from jax_oblivious._tracking.paper_tracker import PaperTrack
+from jax_oblivious._training import aggregate_step, keywords
+from jax_oblivious._training.aggregate_step import Settings, tracker_for
 from jax_oblivious._training.data_parallel import Devices
 
 
@@ -37,7 +35,7 @@ def _is_paper(estimator: str) -> bool:
 
 
 def _check_origin(name: str, anchor: Anchor, paper: bool) -> None:
-    if isinstance(anchor.tracks, paper_tracker.PaperTrack) != paper:
+    if isinstance(anchor.tracks, PaperTrack) != paper:
         other = "joint" if paper else "paper"
         raise ValueError(f"This {name} was made with estimator={other!r}. Use the same estimator.")
 
@@ -52,9 +50,7 @@ def _anchor(
     present: Array | None,
     paper: bool,
 ) -> Anchor:
-    if paper:
-        return paper_tracker.anchor_slots(key, rows, alpha, sigma, jnp.arange(size), present)
-    return JointTracker(alpha, sigma).anchor(key, rows, None, size, present)
+    return anchoring.first_anchor(tracker_for(paper, alpha, sigma), key, rows, size, present)
 
 
 def make_anchor(
@@ -95,6 +91,7 @@ def aggregate(
     anchor: Anchor | None = None,
     axis_name: Hashable | None = None,
     estimator: Literal["joint", "paper"] = "joint",
+    reanchor: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation that turns a stack of gradients into one. Put it first in a chain.
 
@@ -113,6 +110,8 @@ def aggregate(
         axis_name: inside `jax.shard_map` or `jax.pmap`, the axis over which the rows are spread.
         estimator: `"joint"` follows one ball in a sketch of the rows. `"paper"` runs the paper's
             steps on every rotated coordinate, which costs more and gathers the devices' rows.
+        reanchor: anchor again, along the same cluster, when the noise has shrunk or grown or the
+            batches have stopped matching. False keeps the first anchor for ever.
 
     >>> tx = optax.chain(jo.aggregate(jax.random.key(0), alpha=0.25), optax.sgd(1.0))
     >>> params = {"w": jnp.zeros((6, 8)), "b": jnp.zeros(())}
@@ -130,14 +129,14 @@ def aggregate(
         _check_origin("anchor", anchor, paper)
     size = default_list_size(alpha) if anchor is None else len(anchor.valid)
     checks.check_candidate(candidate, size)
-    devices = Devices(axis_name)
+    devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)
+    settings = Settings(alpha, paper, devices, reanchor, anchors=reanchor or anchor is None)
 
     def init(params: PyTree) -> AggregateState:
         params, index = keywords.check_model(params), jnp.array(candidate, jnp.int32)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None or not jax.tree.leaves(params):
-            tracker = paper_tracker if paper else JointTracker(alpha, sigma)
-            own = tracker.blank_anchor(params, dtype)
+            own = anchoring.blank_anchor(tracker_for(paper, alpha, sigma), params, dtype)
         else:  # copied, so that the state can be donated
             own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
             check_like("the anchor's gradients", own.tracks[0], "params", params)
@@ -170,8 +169,7 @@ def aggregate(
         rows = keywords.stacked_rows("aggregate", updates, model, state.rows_used.dtype)
         checks.check_enough_rows("gradients", rows.size * devices.count, alpha)
         options = keywords.check_options(rows, row_mask, row_weights)
-        step = paper_step.update if paper else joint_step.update
-        found, state = step(rows, state, options, alpha, rows.scalar(sigma), devices)
+        found, state = aggregate_step.update(rows, state, options, rows.scalar(sigma), settings)
         return keywords.cast_like(found, updates if params is None else params), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -10,17 +10,17 @@ from jax import Array
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.cache import cached
-from jax_oblivious._boundary.oracle import Loss, Oracle, check_params
+from jax_oblivious._boundary.dataset import join_oracle, split_oracle
+from jax_oblivious._boundary.oracle import Loss, Oracle, check_oracle, check_params
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
-from jax_oblivious._boundary.status import check
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import take
+from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
-from jax_oblivious._training.descent import Estimator, descent
-from jax_oblivious._training.paths import DescentState, prune, trusted_losses
+from jax_oblivious._training.paths import DescentState, ledger_of, prune, scores_of, with_ledger
 from jax_oblivious._training.progress import progress_bar
+from jax_oblivious._training.run import Estimator, Run
 
 
 class History(NamedTuple):
@@ -53,25 +53,32 @@ class Solution(NamedTuple):
     history: History
     state: DescentState
 
-    def best_index(self, trusted_loss: Loss) -> Array:
-        """The slot of the valid path with the lowest `trusted_loss(params)`."""
-        if self.valid.ndim != 1:
-            raise ValueError("This solution holds many trials: vmap this call over them.")
-        if not isinstance(self.valid, jax.core.Tracer) and not self.valid.any():
-            check(self)
-        return trusted_losses(self.params, self.valid, trusted_loss).argmin()
+    @property
+    def scores(self) -> Array:
+        """How tightly each entry's `alpha` share of the rows agrees at its end; lower is better.
 
-    def best(self, trusted_loss: Loss) -> PyTree:
-        """The valid parameters with the lowest `trusted_loss(params)`.
+        It is the `0.75 * alpha` quantile of the lengths of the gradients there, averaged over the
+        last few steps. It is infinite for an entry that is not valid.
+        """
+        return scores_of(self.state)
+
+    def best_index(self, trusted_loss: Loss | None = None) -> Array:
+        """The slot of the valid path with the lowest `trusted_loss(params)`, or else lowest score.
+
+        Outside `jit`, choosing by score warns if a different model scores about as well.
+        """
+        return choosing.best_index(self, trusted_loss, self.scores, ledger_of(self.state).rival > 0)
+
+    def best(self, trusted_loss: Loss | None = None) -> PyTree:
+        """The parameters in the slot `best_index(trusted_loss)`.
 
         If no path is valid this raises `StatusError`, or under `jit` returns NaN.
         """
-        chosen = take(self.params, self.best_index(trusted_loss))
-        return jax.tree.map(lambda leaf: jnp.where(self.valid.any(), leaf, jnp.nan), chosen)
+        return choosing.best(self, self.best_index(trusted_loss))
 
 
 def _runner(
-    oracle: Oracle,
+    function: Callable[..., Any],
     steps: int,
     pruning: tuple[Loss, int, int] | None,
     monitor: Callable[[PyTree], Any] | None,
@@ -80,37 +87,45 @@ def _runner(
     **settings: Any,
 ) -> Callable[..., Solution]:
     """The run as a jitted function. `explicit` is the caller's mesh and the parameters' specs."""
-    oracle = in_mode_of(explicit[0], oracle, explicit[1])
     monitor = monitor and in_mode_of(explicit[0], monitor, explicit[1])
     report = progress_bar(steps, "minimize") if progress else None
 
-    def run(key: Array, params: PyTree, candidates: Any, sigma: Array | None) -> Solution:
-        init, step = descent(oracle, sigma=sigma, **settings)
+    def solve(key: Array, params: PyTree, candidates: Any, sigma: Any, data: Any) -> Solution:
+        oracle = in_mode_of(explicit[0], join_oracle(function, data), explicit[1])
+        run = Run(oracle, sigma=sigma, **settings)
 
         def body(state: DescentState, done: Array) -> tuple[DescentState, History]:
-            state, info = step(state)
+            state, info = run.step(state, splits=candidates is None)
             if pruning is not None:
                 loss, after, keep = pruning
 
-                def pruned() -> tuple[Array, Array]:
+                def pruned() -> tuple[Array, Array, Array]:
                     left = prune(state, in_mode_of(explicit[0], loss, explicit[1]), keep)
-                    return left.valid, left.status
+                    return left.valid, left.status, left.first_norms
 
-                valid, status = when(done == after, pruned, (state.valid, state.status))
-                state = state._replace(valid=valid, status=status)
+                kept = state.valid, state.status, state.first_norms
+                valid, status, ledger = when(done == after, pruned, kept)
+                state = state._replace(valid=valid, status=status, first_norms=ledger)
             if report is not None:
                 report(done)
             return state, History(
                 *info, None if monitor is None else jax.vmap(monitor)(state.params)
             )
 
-        start = init(key, params, candidates)
-        with loops.varying_like(start):
-            state, history = loops.scan(body, start, jnp.arange(1, steps + 1))
-        history = jax.tree.map(lambda x: x.swapaxes(0, 1), history)
+        with loops.varying_like(key, params, results_of=lambda: oracle(key, params)):
+            # Where anchors are stages of the loop, its first round takes the first of them.
+            staged = run.stages(params) is not None and candidates is None
+            params = loops.vary(params)
+            start = run.unanchored(key, params) if staged else run.init(key, params, candidates)
+            state, history = loops.scan(body, start, jnp.arange(1 - staged, steps + 1))
+            score = choosing.scorer(oracle, run.alpha, run.batch_size, run.microbatch_size)
+            key = jax.random.fold_in(key, 2**31)
+            rivals = choosing.rivals(score, key, state.params, scores_of(state))
+        state = with_ledger(state, ledger_of(state)._replace(rival=rivals))
+        history = jax.tree.map(lambda x: x[-steps:].swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
 
-    return compiled()(run)
+    return compiled()(solve)
 
 
 def minimize(
@@ -136,13 +151,14 @@ def minimize(
     keep: int = 1,
     monitor: Callable[[PyTree], Any] | None = None,
     progress: bool = False,
+    reanchor: bool = True,
 ) -> Solution:
     """Train one model per candidate gradient, when as few as `alpha` of the gradients are clean.
 
     The gradient is list-decoded at `params`. Each path then runs `optimizer` on its candidate
     plus the shift of the sample of gradients. `descent` explains `oracle`, `optimizer`,
     `batch_size`, `estimator`, `decoder`, `list_size`, `anchor_batch_size`, `microbatch_size`,
-    `parallel_paths` and `memory_budget`.
+    `parallel_paths`, `memory_budget` and `reanchor`.
 
     Args:
         key: a PRNG key.
@@ -150,7 +166,8 @@ def minimize(
         steps: how many steps to take.
         candidates: your own guesses of the gradient at `params`, stacked on axis 0, or a
             `MeanList`. They replace the list decoder.
-        trusted_loss: a loss on clean data, by which wrong paths are dropped early.
+        trusted_loss: a loss on clean data, by which wrong paths are dropped early. No new path
+            starts after that, so to fit real data pass it to `Solution.best` instead.
         prune_after: the step after which they are, by default a tenth of the way.
         keep: how many paths go on after it.
         monitor: a function of one path's parameters, recorded at every step.
@@ -189,9 +206,10 @@ def minimize(
         "microbatch_size": microbatch_size,
         "parallel_paths": parallel_paths,
         "memory_budget": checks.check_budget(memory_budget),
+        "reanchor": checks.check_flag("reanchor", reanchor),
     }
-    mesh = explicit_mesh(params)
-    settings |= {"oracle": oracle, "steps": steps, "pruning": pruning, "monitor": monitor}
+    mesh, (function, data) = explicit_mesh(params), split_oracle(check_oracle(oracle))
+    settings |= {"function": function, "steps": steps, "pruning": pruning, "monitor": monitor}
     settings |= {"progress": progress, "explicit": (mesh, mesh and specs(params))}
     run = cached(_runner, settings)
-    return run(checks.check_key(key), params, candidates, checks.check_sigma(sigma))
+    return run(checks.check_key(key), params, candidates, checks.check_sigma(sigma), data)

@@ -1,8 +1,8 @@
 """The state of a list of optimisation paths, and what can be done to it between steps."""
 
+import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +10,10 @@ from jax_oblivious._boundary.checks import check_count
 from jax_oblivious._boundary.oracle import Loss
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
+from jax_oblivious._mean.choosing import trusted_losses
 from jax_oblivious._tracking.interface import Anchor
+
+FORMAT_VERSION = 2  # of a `DescentState`
 
 
 class DescentState(NamedTuple):
@@ -22,9 +25,9 @@ class DescentState(NamedTuple):
         valid: which paths are still running.
         status: each path's latest `Status` code, or why it stopped.
         step: how many steps have been taken.
-        anchor: the anchor; `anchor.version` is the format version of the whole state.
+        anchor: each path's latest anchor; `anchor.version` is the format version of the state.
         keys: internal; the key data of each path.
-        first_norms: internal; the size of the first gradients, against which divergence shows.
+        first_norms: internal; a row for each path, which starts with its first gradients' size.
         strikes: internal; counts a surge of the gradient and the unusable batches after it.
     """
 
@@ -39,25 +42,73 @@ class DescentState(NamedTuple):
     strikes: Array
 
 
-def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:
-    """Each path's loss; the largest float where it is NaN, and infinite for an invalid path."""
-    losses = jax.vmap(trusted_loss)(params)
-    if jnp.shape(losses) != valid.shape:
-        raise ValueError(f"trusted_loss must return a scalar, got shape {jnp.shape(losses)[1:]}.")
-    losses = losses.astype(jnp.result_type(float))
-    worst = float(jnp.finfo(losses.dtype).max)
-    return jnp.where(valid, jnp.where(losses < worst, losses, worst), jnp.inf)
+class Role(enum.IntEnum):
+    """What a path follows."""
+
+    FIXED = 0  # a candidate that keeps its first anchor
+    CLUSTER = 1  # rows that end at a gap, or all the rows
+    CORE = 2  # the densest part of rows that show no gap
+    SEARCH = 3  # the rows whose gradients are nearest to zero
+
+
+class Ledger(NamedTuple):
+    """The columns of `first_norms`, whose order is part of the format. Format 1 had the first.
+
+    Lengths are zero until they have been measured.
+    """
+
+    first_norm: Array  # the size of the first gradients, against which divergence shows
+    role: Array
+    may_split: Array  # 1 while the path may have children
+    age: Array  # steps that have been measured since it began
+    score: Array  # the running tightness of its rows around zero...
+    noise: Array  # ...and around its own estimate
+    anchor_noise: Array  # the noise just after its latest anchor
+    round_score: Array  # the score when the search paths were last reviewed
+    stage_score: Array  # and when the anchors were
+    jumps: Array  # if its next step is a random one, by how much that is stretched
+    rival: Array  # 1 if `minimize` found it to be another solution, about as good as the best
+
+    def pack(self) -> Array:
+        return jnp.stack([jnp.asarray(x, self.first_norm.dtype) for x in self], axis=-1)
+
+    def has_role(self, role: Role) -> Array:
+        return self.role == int(role)
+
+
+def is_format_1(state: DescentState) -> bool:
+    return jnp.ndim(state.first_norms) == jnp.ndim(state.valid)
+
+
+def ledger_of(state: DescentState) -> Ledger:
+    table = jnp.asarray(state.first_norms)
+    if is_format_1(state):
+        return Ledger(table, *[jnp.zeros_like(table)] * (len(Ledger._fields) - 1))
+    return Ledger(*jnp.moveaxis(table, -1, 0))
+
+
+def with_ledger(state: DescentState, ledger: Ledger) -> DescentState:
+    """A state of format 1 keeps its shapes, so that it can be the state of a loop."""
+    return state._replace(first_norms=ledger.first_norm if is_format_1(state) else ledger.pack())
+
+
+def scores_of(state: DescentState) -> Array:
+    ledger = ledger_of(state)
+    return jnp.where(state.valid & (ledger.age > 0), ledger.score, jnp.inf)
 
 
 def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentState:
     """Stop all but the `keep` paths of `state` that have the lowest `trusted_loss(params)`.
 
-    Shapes do not change, so nothing recompiles, and stopped paths cost no more queries.
-    `descent` has an example.
+    Shapes do not change, so nothing recompiles. Stopped paths cost no more queries, and no new
+    path starts afterwards. The loss of a search path counts double, because such a path leaves
+    out the hard examples, and a classifier pays for that only later. `descent` has an example.
     """
-    keep = check_count("keep", keep)
-    ranks = jnp.argsort(jnp.argsort(trusted_losses(state.params, state.valid, trusted_loss)))
-    dropped = state.valid & (ranks >= keep)
-    return state._replace(
+    keep, ledger = check_count("keep", keep), ledger_of(state)
+    losses = trusted_losses(state.params, state.valid, trusted_loss)
+    doubled = (losses + jnp.abs(losses)).clip(max=float(jnp.finfo(losses.dtype).max))
+    losses = jnp.where(state.valid & ledger.has_role(Role.SEARCH), doubled, losses)
+    dropped = state.valid & (jnp.argsort(jnp.argsort(losses)) >= keep)
+    return with_ledger(state, ledger._replace(may_split=jnp.zeros_like(ledger.age)))._replace(
         valid=state.valid & ~dropped, status=jnp.where(dropped, int(Status.DROPPED), state.status)
     )

@@ -23,7 +23,6 @@ from jax_oblivious._sources.round import Reports, Round, weigh_round
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious.flower._replies import Arrays
 
-_FORMAT_VERSION = 2
 _ABSENT = 10  # departed nodes that are remembered, for each one that is connected
 _LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
 _BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
@@ -184,22 +183,24 @@ class Roster:
 
     def save(self) -> Arrays:
         table = np.array(list(self.records.values()), np.float32).reshape(-1, records.WIDTH).T
-        stored = {"format": _FORMAT_VERSION, "nodes": np.array(list(self.records), np.uint64)}
+        stored = {
+            "format": records.FORMAT_VERSION,
+            "nodes": np.array(list(self.records), np.uint64),
+        }
         stored |= {"records": table, "seed": self.seed, "guidance": self.guidance}
         stored |= {f"path.{name}": x for name, x in self.path.items()}
         return {name: np.array(x) for name, x in stored.items()}
 
     def load(self, stored: Mapping[str, np.ndarray]) -> None:
-        if "format" not in stored or stored["format"] not in (1, _FORMAT_VERSION):
+        if "format" not in stored or stored["format"] not in range(1, records.FORMAT_VERSION + 1):
             raise ValueError("This is not a result of state_dict, or it is of a later format.")
         self.records, self.path = {}, {}
         if "records" not in stored:  # format 1, before its first round
             return
-        old = bool(stored["format"] == 1)
-        table = np.asarray(records.migrate(jnp.asarray(stored["records"]), old))
-        columns = zip(stored["nodes"].tolist(), table.T, strict=False)
+        stored = records.migrate_strategy(dict(stored))
+        columns = zip(stored["nodes"].tolist(), stored["records"].T, strict=False)
         self.records = {node: column.copy() for node, column in columns if column.any()}
-        self.guidance = np.asarray(records.migrate_guidance(jnp.asarray(stored["guidance"]), old))
+        self.guidance = stored["guidance"]
         self.seed = np.array(stored["seed"])
         self.path = {n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")}
 

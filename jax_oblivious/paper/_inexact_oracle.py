@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -131,6 +131,16 @@ def check_oracle(
     )
 
 
+def warn_if_unused(inexact: InexactOracle, given: dict[str, Any], rows: int | None) -> None:
+    """Once `rows` is given, only the printed schedule reads `eta` and `delta`."""
+    names = [name for name, value in given.items() if value is not None]
+    if names and rows is not None and inexact.plan is None:
+        checks.warn(
+            f"{' and '.join(names)} will have no effect here: the accuracy depends on rows alone. "
+            "Use more rows, or pass estimator=jo.paper.shift_high_d for the printed schedule."
+        )
+
+
 def inexact_oracle(
     key: Array,
     oracle: Oracle,
@@ -140,8 +150,8 @@ def inexact_oracle(
     alpha: float,
     sigma: checks.Scalar | None = None,
     *,
-    eta: float = 0.5,
-    delta: float = 0.5,
+    eta: float | None = None,
+    delta: float | None = None,
     rows: int | None = None,
     anchor_rows: PyTree | None = None,
     estimator: ShiftEstimator | None = None,
@@ -158,9 +168,9 @@ def inexact_oracle(
         candidates: gradients there, stacked on axis 0.
         alpha: a lower bound on the fraction of clean answers.
         sigma: a bound on the observation noise.
-        eta: the accuracy sought, in sigmas: the paper's `tau / sigma`.
-        delta: the chance of failure, which sets `shift_high_d`'s repeats. If the rows are too few
-            to split that often there are fewer repeats, and the status is `FEW_ROWS`.
+        eta: the accuracy sought, in sigmas: the paper's `tau / sigma`; 0.5 by default.
+        delta: the chance of failure, 0.5 by default, which sets `shift_high_d`'s repeats. If the
+            rows are too few to split that often there are fewer, and the status is `FEW_ROWS`.
         rows: queries at each point. The shift then runs the paper's steps on all of them at once,
             and needs neither `eta` nor `delta`. By default the printed schedule runs, on
             `inexact_oracle_rows(alpha, eta)` rows, or what its rounds and repeats need if more.
@@ -175,7 +185,10 @@ def inexact_oracle(
     >>> found.gradients.round(1).tolist()
     [[2.0], [7.0]]
     """
+    given = {"eta": eta, "delta": delta}
+    eta, delta = (0.5 if value is None else value for value in given.values())
     inexact = check_oracle(alpha, eta, delta, rows, estimator, max_rows, memory_budget)
+    warn_if_unused(inexact, given, rows)
     params, anchor_params = check_params(params), check_params(anchor_params)
     check_like("anchor_params", anchor_params, "params", params)
     means, sigma = as_candidates(candidates, params).means, checks.check_sigma(sigma)

@@ -11,19 +11,27 @@ from jax import Array
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.cache import cached
-from jax_oblivious._boundary.oracle import Oracle, anchor_size, check_params
+from jax_oblivious._boundary.dataset import join_oracle, split_oracle
+from jax_oblivious._boundary.oracle import Loss, Oracle, anchor_size, check_params
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._boundary.status import slot_statuses, worst_of
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.blocks import map_live, paths_at_once
 from jax_oblivious._jax.numerics import take
+from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
 from jax_oblivious._shift.result import ShiftEstimator
 from jax_oblivious.paper import _decoding
 from jax_oblivious.paper import _small_batch_high_d as small_batches
 from jax_oblivious.paper._bounds import subsample_list_size
-from jax_oblivious.paper._inexact_oracle import MAX_ROWS, InexactOracle, check_oracle, draw
+from jax_oblivious.paper._inexact_oracle import (
+    MAX_ROWS,
+    InexactOracle,
+    check_oracle,
+    draw,
+    warn_if_unused,
+)
 from jax_oblivious.paper._learner import (
     MAX_STEPS,
     Iterates,
@@ -34,11 +42,41 @@ from jax_oblivious.paper._learner import (
     run_black_box,
 )
 
+_SCORED_ROWS = 4096  # a quantile of so many is within a few percent
 _NOISY_TOLERANCE = 4.0  # about the range of the estimated norms once they are mostly noise
 
 
+@jax.tree_util.register_pytree_node_class
+class Paths(Iterates):
+    """`Iterates` that can choose among themselves. As a tuple they have the same four fields."""
+
+    _scores: Any = None
+    _rivals: Any = None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self._scores, self._rivals), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Paths":
+        paths = cls(*children[:-2])
+        paths._scores, paths._rivals = children[-2:]
+        return paths
+
+    def _replace(self, **fields: Any) -> "Paths":
+        changed = Iterates(*self)._replace(**fields)
+        return self.tree_unflatten(None, (*changed, self._scores, self._rivals))
+
+    def best_index(self, trusted_loss: Loss | None = None) -> Array:
+        """As in `Solution`."""
+        return choosing.best_index(self, trusted_loss, self._scores, self._rivals)
+
+    def best(self, trusted_loss: Loss | None = None) -> PyTree:
+        """As in `Solution`."""
+        return choosing.best(self, self.best_index(trusted_loss))
+
+
 def _runner(
-    oracle: Oracle,
+    function: Callable[..., Any],
     inexact: InexactOracle,
     estimator: ShiftEstimator | None,
     decoder: Decoder | dict[str, float],
@@ -46,9 +84,8 @@ def _runner(
     steps: int,
     cache_anchor: bool,
     explicit: tuple[Any, PyTree],
-) -> Callable[..., Iterates]:
+) -> Callable[..., Paths]:
     """The run as a jitted function. The paper's own decoder and learner come as their settings."""
-    oracle = in_mode_of(explicit[0], oracle, explicit[1])
     if isinstance(decoder, dict):
         decoder = functools.partial(_decoding.subsample_list_decode, **decoder)  # type: ignore[arg-type]
     if callable(learner):
@@ -59,7 +96,8 @@ def _runner(
         tolerance = _NOISY_TOLERANCE if noisy else 1.0
         learn = functools.partial(descend, optimizer=optimizer, steps=steps, tolerance=tolerance)
 
-    def run(key: Array, params: PyTree, sigma: Array | None) -> Iterates:
+    def run(key: Array, params: PyTree, sigma: Array | None, data: Any) -> Paths:
+        oracle = in_mode_of(explicit[0], join_oracle(function, data), explicit[1])
         draw_key, decode_key, key = jax.random.split(key, 3)
         # Steps 1 and 2: query at the anchor.
         rows = anchor_size(inexact.rows, params, True) if inexact.small_batches else inexact.rows
@@ -85,7 +123,8 @@ def _runner(
 
             # Steps 4 and 5: from the anchor, run the learner on this entry of InexactOracle.
             if inexact.small_batches:
-                return slot, learn(key, from_summary, loops.vary(params), remember(candidate))
+                memory = remember(candidate, candidates.mass[slot])
+                return slot, learn(key, from_summary, loops.vary(params), memory)
             return slot, learn(key, from_rows, loops.vary(params), None)
 
         slots = jnp.arange(len(candidates.valid))
@@ -94,9 +133,15 @@ def _runner(
             unused = jax.vmap(lambda slot: (slot, no_iterate(params)))(slots)
             at_once = paths_at_once(len(slots), size, inexact.budget)
             found = map_live(follow, unused, candidates.valid, at_once)[1]
+            score = choosing.scorer(oracle, inexact.alpha, min(4 * inexact.rows, _SCORED_ROWS))
+            several = found.valid & (found.valid.sum() > 1)
+            own, between = jax.random.split(jax.random.fold_in(draw_key, 2**31))
+            scores = choosing.score_each(score, own, found.params, several, s_star.dtype)
+            rivals = choosing.rivals(score, between, found.params, scores)
         # Step 6: return every path's result.
         own = worst_of((True, found.status), (True, candidates.status))
-        return found._replace(status=slot_statuses(candidates.valid, own, candidates.status))
+        found = found._replace(status=slot_statuses(candidates.valid, own, candidates.status))
+        return Paths.tree_unflatten(None, (*found, scores, rivals))
 
     return compiled()(run)
 
@@ -122,8 +167,8 @@ def noisy_grad_desc(
     steps: int | None = None,
     gap: float | None = None,
     epsilon: float | None = None,
-    eta: float = 0.5,
-    delta: float = 0.05,
+    eta: float | None = None,
+    delta: float | None = None,
     rows: int | None = None,
     cache_anchor: bool = False,
     decoder: Decoder | None = None,
@@ -132,17 +177,21 @@ def noisy_grad_desc(
     max_rows: int = MAX_ROWS,
     max_steps: int = MAX_STEPS,
     memory_budget: int | None = None,
-) -> Iterates:
+) -> Paths:
     """NoisyGradDesc: list-decode at `params`, then run the inexact learner on each candidate.
 
     The parts are the paper's own (`subsample_list_decode`, `inexact_oracle` over `shift_high_d`,
     `inexact_learner`) and take their arguments from here. To train a model, give `rows` of a few
     hundred, `decoder=jo.list_decode_mean` and an optax `learner`. `jo.minimize(estimator="paper")`
-    runs the same steps, and adds pruning, monitoring and checkpoints.
+    runs the same steps, and adds anchoring again, pruning, monitoring and checkpoints.
+
+    The result is `Iterates` that also have `best` and `best_index`, as a `Solution` does.
 
     Args:
         smoothness: with `steps`, or with `gap` and `epsilon`, as in `inexact_learner`.
-        delta: sizes the list, and sets the repeats of the shift.
+        eta: sizes the list and the printed schedule; 0.5 by default.
+        delta: sizes the list, and sets the printed schedule's repeats; 0.05 by default. Where
+            neither of those runs, giving `eta` or `delta` draws a warning.
         rows: queries for each path and step, as in `inexact_oracle`. If it is given and there
             is no `estimator`, the anchor gets up to 64 times as many, once.
         cache_anchor: let the rows that were decoded serve every query. With `rows` and no
@@ -150,6 +199,8 @@ def noisy_grad_desc(
         learner: replaces `inexact_learner`, and needs no `smoothness`. It is an optax optimiser,
             to be run for `steps`; or a function `learner(key, gradient, params)` that can be
             vmapped and returns parameters. A `gradient(key, params)` that fails is zero.
+            Such a function cannot carry the last shift from one query to the next, so with `rows`
+            each query starts again from the pairwise median, and misses more often.
         memory_budget: about how many bytes the paths that run at once may take. The default is
             4 GiB on an accelerator; a CPU is fastest with one path at a time.
 
@@ -159,7 +210,11 @@ def noisy_grad_desc(
     >>> bool(jnp.abs(found.params - 3).min() < 0.01)
     True
     """
+    given = {"eta": eta, "delta": delta}
+    eta, delta = 0.5 if eta is None else eta, 0.05 if delta is None else delta
     inexact = check_oracle(alpha, eta, delta, rows, estimator, max_rows, memory_budget)
+    if decoder is not None:
+        warn_if_unused(inexact, given, rows)
     if smoothness is not None:
         smoothness = checks.check_positive("smoothness", smoothness)
     if learner is None and smoothness is None:
@@ -169,9 +224,9 @@ def noisy_grad_desc(
     if callable(learner) and not steps is gap is epsilon is None:
         raise ValueError("A learner that is a function counts its own steps: leave those out.")
     params = check_params(params)
-    mesh = explicit_mesh(params)
+    mesh, (function, data) = explicit_mesh(params), split_oracle(oracle)
     settings = {
-        "oracle": oracle,
+        "function": function,
         "inexact": inexact,
         "estimator": estimator,
         "decoder": decoder or _own_decoder(alpha, eta, delta),
@@ -182,4 +237,4 @@ def noisy_grad_desc(
         "cache_anchor": bool(cache_anchor),
         "explicit": (mesh, mesh and specs(params)),
     }
-    return cached(_runner, settings)(checks.check_key(key), params, checks.check_sigma(sigma))
+    return cached(_runner, settings)(checks.check_key(key), params, checks.check_sigma(sigma), data)

@@ -17,6 +17,7 @@ from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort
 from jax_oblivious._kernels.intervals import conditional_mean, count_each, p_hat_of_shells
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
+from jax_oblivious.paper._far_rows import near_rows
 
 _QUANTILES = 16  # of each sample, for the median: the clean rows own three of them at alpha 0.2
 _PIECE = 4.0  # rows sorted, times 1 / alpha^2: enough for a quantile to land among the clean ones
@@ -25,9 +26,8 @@ _BINS = 12  # in the distance that holds half of the clean rows, so that P-hat's
 _SIGMA = 18  # in bins, if the noise is normal
 _EDGES = (40, 64, 104, 168, 272, 440, 712, 1152)  # in bins; all but the last are the ks
 _SENSITIVITY = 2.5  # per unit of the paper's ratio; 2.2 for an even density, then tuned on digits
+_STRAYS = 1e-3  # a share of the rows that counts as none
 _MAX_SENSITIVITY = 0.9  # at 1 the mean follows the window, and says nothing
-_FAR = 4.0  # a far row lies this many times farther than the median clean one; tuned on digits
-_MANY = 32  # coordinates, from which the clean rows lie at much the same distance
 
 
 class Reference(NamedTuple):
@@ -60,6 +60,11 @@ def blank_reference(coordinates: int, dtype: jnp.dtype) -> Reference:
     return Reference._make([*fields, *(jnp.zeros((), dtype) for _ in range(4))])
 
 
+def first_radius(spread: Array) -> Array:
+    """That of the narrowest window, for a `half_width`."""
+    return _EDGES[0] / _BINS * spread
+
+
 def usable_rows(sample: Array) -> Array:
     return jnp.isfinite(sample[0]).sum(dtype=sample.dtype)
 
@@ -84,22 +89,20 @@ def rows_inside(sample: Array, centre: Array, radius: Array) -> Array:
     return matmul(jnp.ones_like(centre), inside) > len(centre) / 2
 
 
-def _row_distances(sample: Array, centre: Array) -> Array:
-    return matmul(jnp.full_like(centre, 1 / len(centre)), jnp.abs(sample - centre[:, None]))
+def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Array:
+    """The centre, with those coordinates mended that lie on another cluster than most of them do.
 
-
-def reach(sample: Array, centre: Array, alpha: float, present: Array) -> Array:
-    """The mean distance from which a row is far; or zero, with too few coordinates to tell."""
-    half = jnp.minimum(jnp.ceil(alpha * present / 2), usable_rows(sample))
-    median = kth_smallest(_row_distances(sample, centre), half, exact=False)
-    return jnp.where((len(sample) >= _MANY) & jnp.isfinite(median), _FAR * median, 0)
-
-
-def _near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:
-    """All rows if under half of the `expected` share are near, as when the noise has grown."""
-    near = _row_distances(sample, centre) <= reach
-    screened = (reach > 0) & (near.sum(dtype=sample.dtype) >= expected * usable_rows(sample) / 2)
-    return jnp.where((near | ~screened)[None], sample, jnp.inf)
+    The rows that are nearest in most coordinates say where the others belong.
+    """
+    offsets = sample - centre[:, None]
+    distances = matmul(jnp.ones_like(centre), jnp.minimum(jnp.abs(offsets), radius))
+    half = jnp.minimum(math.ceil(alpha * sample.shape[1] / 2), usable_rows(sample))
+    distances = jnp.where(jnp.isfinite(sample[0]), distances, jnp.inf)
+    # The count is exact, so that ties among rows that are far in all coordinates let none in.
+    found = distances <= kth_smallest(distances, half.clip(1))
+    found &= distances < len(centre) * radius * (1 - 1e-3)
+    mean = matmul(jnp.where(found[None], offsets, 0), normalized(found.astype(sample.dtype)))
+    return centre + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
 
 
 def _masses(sample: Array, centre: Array, width: Array, rows: Array) -> Array:
@@ -120,11 +123,10 @@ def summarise(
 ) -> Reference:
     """The second sample's side of every step. `spread` is a `half_width`.
 
-    Rows beyond a positive `reach` are left out of both samples' windows. They are
-    inside in just a few coordinates, where they add a noise that an optimiser cannot average out.
+    Rows beyond a positive `reach` are left out of both samples' windows.
     """
     width = spread / _BINS + resolution(jnp.abs(centre).max()) / _BINS
-    radii, near = jnp.asarray(_EDGES[:-1], s2.dtype) * width, _near_rows(s2, centre, reach, 0.0)
+    radii, near = jnp.asarray(_EDGES[:-1], s2.dtype) * width, near_rows(s2, centre, reach, 0.0)
     share = ratio(usable_rows(near), usable_rows(s2))
     radii = jnp.broadcast_to(radii[:, None], (len(radii), len(centre)))
     means = lax.map(lambda radius: conditional_mean(near, centre, radius).mean, radii)
@@ -153,13 +155,7 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     starts = [last, median, jnp.where(jnp.isfinite(quantile), quantile, last)]
     below, above = jnp.moveaxis(_ranks(s1, starts, width) - s2.ranks[None], 1, 0)
     mismatch = jnp.abs(above - below) + jnp.abs(above + below) / 2
-    best, radius = jnp.choose(mismatch.argmin(0), starts, mode="clip"), _EDGES[0] * width
-    if len(s1) < _MANY:
-        return best
-    # All three still miss in a few coordinates. The rows that the others found say where to look.
-    found = rows_inside(s1, best, jnp.broadcast_to(radius, best.shape))
-    mean = matmul(jnp.where(found[None], s1 - best[:, None], 0), normalized(found.astype(s1.dtype)))
-    return best + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
+    return jnp.choose(mismatch.argmin(0), starts, mode="clip")
 
 
 def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
@@ -182,13 +178,21 @@ def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
     return index, _at(sensitivity, index)
 
 
+def _holds_the_cluster(s2: Reference) -> Array:
+    """Whether the widest windows have nothing at their edges, and the candidate as their mean.
+
+    They then hold no corruption that would have to cancel, and any other k could only add a bias.
+    """
+    return ((s2.masses[-1] - s2.masses[-2] < _STRAYS) & (jnp.abs(s2.means[-1]) <= s2.width)).all()
+
+
 def _at(table: Array, index: Array) -> Array:
     return jnp.where(
         jnp.arange(len(table), dtype=index.dtype)[:, None] == index[None], table, 0
     ).sum(0)
 
 
-def shift_1d(s1: Array, piece: Array, s2: Reference, last: Array) -> Fit:
+def shift_1d(s1: Array, piece: Array, s2: Reference, last: Array, alpha: float) -> Fit:
     """Each coordinate's shift from `s2` to `s1`, given the `last` one and a `sorted_piece`."""
     chex.assert_shape([s1, piece], (len(s2.centre), None))
     chex.assert_equal_shape([last, s2.centre])
@@ -197,11 +201,13 @@ def shift_1d(s1: Array, piece: Array, s2: Reference, last: Array) -> Fit:
     middle = jnp.abs(quantiles(piece)).min(0).max()
     width = jnp.maximum(s2.width, resolution(middle) / _BINS)
     position = _rough_estimate(s1, piece, s2, position, width)
+    position = recentred(s1, position, _EDGES[0] * width, alpha)
 
     # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
-    near = _near_rows(s1, position, s2.reach, s2.near)
+    near = near_rows(s1, position, s2.reach, s2.near)
     masses = _masses(near, position, width, usable_rows(s1))
     index, sensitivity = choose_k((masses + s2.masses) / 2, usable_rows(s1))
+    index = jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index)
     # Step 10: add the difference of the conditional means.
     radius = jnp.asarray(_EDGES, width.dtype)[index] * width
     inside = conditional_mean(near, position, radius)

@@ -18,13 +18,14 @@ from jax_oblivious._boundary.rows import PyTree, Rows, one_row
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, is_blank, worst_of
 from jax_oblivious._boundary.weights import cap_weights
-from jax_oblivious._cluster.sample import huge
+from jax_oblivious._cluster.sample import FARTHEST, huge
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
+from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
 
@@ -40,6 +41,16 @@ class Memory(NamedTuple):
 
     reference: Reference
     shift: Array
+
+
+class Shifted(NamedTuple):
+    """Where one path's rows lie in a batch. Where they were not found, the last shift stays."""
+
+    shift: Array
+    position: PyTree  # the candidate plus the shift, rotated back
+    inside: Array  # 1 for the rows that lie in most coordinates' windows
+    rows_used: Array
+    status: Array
 
 
 class Estimate(NamedTuple):
@@ -70,8 +81,8 @@ def _at_least_sigma(spread: Array, sigma: Array | None, coordinates: int) -> Arr
 
 def summariser(
     seed: Array, anchor_rows: Rows, alpha: float, sigma: Array | None, present: Array | None = None
-) -> Callable[[PyTree], Memory]:
-    """A function from a candidate to its path's first memory. All candidates share one sort.
+) -> Callable[[PyTree, Array], Memory]:
+    """A function from a candidate and its mass to its path's first memory. All share one sort.
 
     Windows lie around the candidate. If it was decoded from these rows, its sampling error then
     cancels against that of their conditional mean.
@@ -79,14 +90,16 @@ def summariser(
     s2 = rotate(seed, anchor_rows, present)
     quantiles, given = one_d.quantiles(sort(s2)), anchor_rows.count(present)
 
-    def start(candidate: PyTree) -> Memory:
+    def start(candidate: PyTree, mass: Array) -> Memory:
         row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()
         centre = to_coordinates(seed, row)[:, 0]
-        spread = _at_least_sigma(one_d.half_width(s2, centre, alpha, given), sigma, len(s2))
-        return Memory(
-            one_d.summarise(s2, quantiles, centre, spread, one_d.reach(s2, centre, alpha, given)),
-            jnp.zeros_like(centre),
+        reach, deviation = _far_rows.extent(s2, centre, mass, alpha, given)
+        # The ladder of k must reach all of a cluster, which may hold far more than alpha.
+        spread = jnp.maximum(
+            one_d.half_width(s2, centre, alpha, given), _MEDIAN_DEVIATION * deviation
         )
+        spread = _at_least_sigma(spread, sigma, len(s2))
+        return Memory(one_d.summarise(s2, quantiles, centre, spread, reach), jnp.zeros_like(centre))
 
     return start
 
@@ -105,34 +118,48 @@ def _with_counters(tree: PyTree, counters: tuple[int, ...], means: PyTree) -> Py
     return jax.tree.unflatten(structure, [pair[i in counters] for i, pair in pairs])
 
 
-def query(
-    seed: Array,
-    rows: Rows,
-    memory: Memory,
-    alpha: float,
-    present: Array | None = None,
-    sample_weights: Array | None = None,
-) -> tuple[Estimate, Memory]:
-    """The gradient behind `rows`, on the path that `memory` follows."""
+def find_shift(
+    seed: Array, rows: Rows, memory: Memory, alpha: float, present: Array | None = None
+) -> Shifted:
+    """Steps 1 to 4, on the path that `memory` follows."""
     s1, s2 = rotate(seed, rows, present), memory.reference
     piece, usable = one_d.sorted_piece(s1, alpha), one_d.usable_rows(s1)
-    fit = one_d.shift_1d(s1, piece, s2, memory.shift)  # Step 3
+    fit = one_d.shift_1d(s1, piece, s2, memory.shift, alpha)  # Step 3
 
     lost = fit.mass < _LOST * fit.expected_mass
     rows_used = fit.mass.mean() * usable
     status = worst_of(
         (usable < 1, Status.NO_USABLE_ROWS),
-        (lost.mean(dtype=s1.dtype) > 0.5, Status.NO_MATCH),
+        ((lost.mean(dtype=s1.dtype) > 0.5) | (s2.rows == 0), Status.NO_MATCH),
         (
             (_mismatched(fit, usable, s2.rows) | lost).mean(dtype=s1.dtype) > _CHANGED,
             Status.NOISE_CHANGED,
         ),
         (rows_used < MIN_CLEAN_ROWS, Status.FEW_ROWS),
     )
-    blank = is_blank(status)
-    shift = jnp.where(lost | blank, memory.shift, fit.t)
-    gradient = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
-    inside = one_d.rows_inside(s1, s2.centre + shift, fit.radius).astype(s1.dtype)
+    shift = jnp.where(lost | is_blank(status), memory.shift, fit.t)
+    position = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
+    near = _far_rows.near_rows(s1, s2.centre + shift, s2.reach, s2.near)
+    inside = one_d.rows_inside(near, s2.centre + shift, fit.radius).astype(s1.dtype)
+    return Shifted(shift, position, inside, rows_used, status)
+
+
+def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array) -> Shifted:
+    """The answer for the anchor's own rows, of which the candidate holds these `members`."""
+    position = rows.unflatten(from_coordinates(seed, memory.reference.centre, rows.width))
+    status = worst_of((members.sum() < MIN_CLEAN_ROWS, Status.FEW_ROWS))
+    return Shifted(memory.shift, position, members, members.sum(), status)
+
+
+def estimate(
+    found: Shifted,
+    rows: Rows,
+    alpha: float,
+    present: Array | None = None,
+    sample_weights: Array | None = None,
+) -> Estimate:
+    """The gradient behind `rows`, with their counters and their weights."""
+    gradient, inside, blank = found.position, found.inside, is_blank(found.status)
     if rows.counters:
         gradient = _with_counters(gradient, rows.counters, rows.mean(inside))
     if present is not None and sample_weights is not None:
@@ -141,7 +168,13 @@ def query(
         change = rows.weighted_sum(normalized(weights) - normalized(inside))
         gradient = optax.tree.add(gradient, change)
     gradient = jax.tree.map(lambda leaf: jnp.where(blank, 0, leaf), gradient)
-    return Estimate(gradient, jnp.where(blank, 0, rows_used), status), Memory(s2, shift)
+    return Estimate(gradient, jnp.where(blank, 0, found.rows_used), found.status)
+
+
+def query(seed: Array, rows: Rows, memory: Memory, alpha: float) -> tuple[Estimate, Memory]:
+    """The gradient behind `rows`, and the next memory."""
+    found = find_shift(seed, rows, memory, alpha)
+    return estimate(found, rows, alpha), memory._replace(shift=found.shift)
 
 
 @compiled("alpha")
@@ -150,26 +183,38 @@ def two_sample_shift(
 ) -> ShiftEstimate:
     """The shift and its error bar without a candidate: windows lie around the densest rows."""
     seed = hashing.seed_of(key)
-    s1, s2 = (sort(rotate(seed, rows)) for rows in (moved, reference))
-    halves = [max(2, math.ceil(alpha * s.shape[1] / 2)) for s in (s1, s2)]
-    (_, moved_spread), (centre, spread) = map(densest_interval, (s1, s2), halves)
+    samples = s1, s2 = [rotate(seed, rows) for rows in (moved, reference)]
+    ordered, usable = [sort(s) for s in samples], [one_d.usable_rows(s) for s in samples]
+    halves = [max(2, math.ceil(alpha * s.shape[1] / 2)) for s in samples]
+    (_, moved_spread), (centre, spread) = map(densest_interval, ordered, halves)
     spread = _at_least_sigma(jnp.maximum(spread.mean(), moved_spread.mean()), sigma, len(s2))
-    summary = one_d.summarise(s2, one_d.quantiles(s2), centre, spread, jnp.zeros_like(spread))
+    centre = one_d.recentred(s2, centre, one_d.first_radius(spread), alpha)
     zeros = jnp.zeros_like(centre)
-    fit = loops.fori_loop(
-        0, _ROUNDS, lambda _, fit: one_d.shift_1d(s1, s1, summary, fit.t), Fit(*[zeros] * 5)
-    )
+    summary = one_d.summarise(s2, one_d.quantiles(ordered[1]), centre, spread, zeros[0])
 
-    centres, usable = (centre + fit.t, centre), [one_d.usable_rows(s) for s in (s1, s2)]
-    mismatched = _mismatched(fit, *usable)
+    def refine(_: int, fit: Fit) -> Fit:
+        return one_d.shift_1d(s1, ordered[0], summary, fit.t, alpha)
+
+    fit = loops.fori_loop(0, _ROUNDS, refine, Fit(*[zeros] * 5))
+    centres = centre + fit.t, centre
+
+    # The last k of the ladder is a whole cluster, if both samples show one that ends at a gap.
+    offsets = s1 - centres[0][:, None], s2 - centre[:, None]
+    floor = resolution(jnp.abs(jnp.stack(centres)).max())
+    members = _far_rows.common_cluster(offsets, floor, alpha)
+    whole = members[0].any()
+    kept = [
+        jnp.where((own | ~whole)[None], x, jnp.inf) for x, own in zip(offsets, members, strict=True)
+    ]
     # In radii, so that no square overflows.
-    radius = fit.radius
-    e1, e2 = (
-        conditional_mean((s - c[:, None]) / radius[:, None], zeros, zeros + 1)
-        for s, c in zip((s1, s2), centres, strict=True)
-    )
-    risk = (ratio(e1.variance, e1.rows) + ratio(e2.variance, e2.rows)) / (1 - fit.sensitivity) ** 2
-    risk += fit.sensitivity**2 * (e1.variance + e2.variance) / 4 + mismatched.astype(risk.dtype)
+    radius, window = fit.radius, jnp.where(whole, FARTHEST, zeros + 1)
+    e1, e2 = (conditional_mean(x / radius[:, None], zeros, window) for x in kept)
+    t = fit.t + jnp.where(whole, (e1.mean - e2.mean) * radius, 0)
+    sensitivity = jnp.where(whole, 0, fit.sensitivity)
+    shares = [ratio(e.rows, rows) for e, rows in zip((e1, e2), usable, strict=True)]
+    mismatched = _mismatched(fit._replace(mass=shares[0], expected_mass=shares[1]), *usable)
+    risk = (ratio(e1.variance, e1.rows) + ratio(e2.variance, e2.rows)) / (1 - sensitivity) ** 2
+    risk += sensitivity**2 * (e1.variance + e2.variance) / 4 + mismatched.astype(risk.dtype)
     error = total_norm([jnp.sqrt(risk) * radius, *(resolution(c) for c in centres)])
 
     rows = jnp.minimum(e1.rows, e2.rows)
@@ -184,11 +229,11 @@ def two_sample_shift(
         (rows.min() < FEW_ROWS, Status.FEW_ROWS),
     )
     blank = is_blank(status)
-    shift = moved.unflatten(from_coordinates(seed, fit.t, moved.width))
+    shift = moved.unflatten(from_coordinates(seed, t, moved.width))
     if moved.counters:
         means = [
-            rows.mean(one_d.rows_inside(rotate(seed, rows), c, radius).astype(c.dtype))
-            for rows, c in zip((moved, reference), centres, strict=True)
+            rows.mean(one_d.rows_inside(x, zeros, window * radius).astype(x.dtype))
+            for rows, x in zip((moved, reference), kept, strict=True)
         ]
         shift = _with_counters(shift, moved.counters, optax.tree.sub(*means))
     shift = jax.tree.map(lambda leaf: jnp.where(blank, 0, leaf), shift)

@@ -287,14 +287,15 @@ def test_nodes_that_come_and_go_cause_no_growth_and_no_compilation(caplog):
     assert max(sizes[60:]) <= max(sizes[:60]) and "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("form", ["npz", "pickle"])
-def test_what_release_0_2_0_stored_opens_with_its_faulty_node_still_out(form):
+@pytest.mark.parametrize("form", ["npz", "pickle", "migrated"])
+@pytest.mark.parametrize("name", ["flower-v1", "0.3.0/flower"])
+def test_what_a_release_stored_opens_with_its_faulty_node_still_out(name, form):
     """Saved after 15 rounds of `one_reversed`. Never regenerate these files."""
-    ours = RobustFedAvg(0.7)
-    if form == "npz":
-        ours.load_state_dict(np.load(DATA / "flower-v1.npz"))
+    ours, stored = RobustFedAvg(0.7), dict(np.load(DATA / f"{name}.npz"))
+    if form == "pickle":
+        ours = pickle.loads((DATA / f"{name}.pickle").read_bytes())
     else:
-        ours = pickle.loads((DATA / "flower-v1.pickle").read_bytes())
+        ours.load_state_dict(stored if form == "npz" else jo.migrate(stored, ours.state_dict()))
     goal = MODEL | {name: MODEL[name] + 3 for name in ("w", "half", "far")}
     _, metrics = run(ours, one_reversed, 3, model=goal)  # here a reversed node looks like any other
     assert shares(metrics)[0] == 0 and shares(metrics)[1:].all()

@@ -17,6 +17,7 @@ import jax_oblivious as jo
 from jax_oblivious._boundary.rows import as_rows
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._mean.offsets import offset_recipe
+from jax_oblivious._tracking import anchoring
 from tests.helpers import DIM, KEY, PARAMS, as_tree, contaminated, flat, norm
 
 TX = jo.aggregate(KEY, alpha=0.25)
@@ -156,15 +157,13 @@ def test_an_offset_cancels_contamination_but_not_a_small_core_s_own_error(decoy,
 
 
 def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatch):
-    from jax_oblivious._tracking import joint_tracker
-
-    decodings, shortlist = [], joint_tracker.shortlist
+    decodings, shortlist = [], anchoring.shortlist
 
     def counted(*args):
         jax.debug.callback(lambda: decodings.append(1))
         return shortlist(*args)
 
-    monkeypatch.setattr(joint_tracker, "shortlist", counted)
+    monkeypatch.setattr(anchoring, "shortlist", counted)
     offsets = np.repeat([0.0, 9.0, -20.0], [36, 52, 40])[:, None]
     states = jax.vmap(lambda slot: jo.aggregate(KEY, 0.26, slot).init(PARAMS))(jnp.arange(15))
     step = jax.jit(jax.vmap(jo.aggregate(KEY, 0.26).update, (None, 0)))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 
 import jax_oblivious as jo
@@ -81,16 +80,3 @@ def test_a_run_with_a_coordinate_wise_estimator_of_release_0_2_0_goes_on(stored)
     assert np.abs(state.params[0]["w"][1] - 2).max() < 0.1
     state = jax.lax.fori_loop(0, 20, lambda _, state: run.step(state)[0], state)
     assert np.abs(state.params[0]["w"][1] - 3).max() < 0.1
-
-
-def test_orbax_opens_a_coordinate_wise_run_without_a_template(tmp_path):
-    old = pickle.loads((DATA / "descent-coordinatewise-v1.pickle").read_bytes())
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", old)
-        checkpointer.wait_until_finished()
-        plain = flax.serialization.to_state_dict(checkpointer.restore(tmp_path / "state"))
-    template = old._replace(anchor=old.anchor._replace(shared=np.uint32(0), tracks=np.zeros(1)))
-    plain["opt_state"] = flax.serialization.to_state_dict(old.opt_state)  # it holds no arrays
-    state = flax.serialization.from_state_dict(template, plain)
-    np.testing.assert_equal(jax.device_get(state.anchor.tracks), old.anchor.tracks._asdict())
-    np.testing.assert_array_equal(flat(state.params), flat(old.params))

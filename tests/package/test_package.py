@@ -16,7 +16,8 @@ from jax_oblivious.__main__ import main
 PUBLIC = {
     jo: """AggregateState Anchor Descent DescentState History MeanList Reason RobustMean
         ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate aggregate_sources
-        baselines check descent estimate_shift list_decode_mean make_anchor minimize
+        baselines check dataset_oracle descent estimate_shift list_decode_mean make_anchor
+        migrate minimize
         pairwise_median paper plots problems prune robust_mean""",
     jo.baselines: """bant bygars centred_clipping clipped_mean fltrust geometric_median mean median
         multi_krum nearest_neighbour_mixing trimmed_mean zeno""",
@@ -123,3 +124,11 @@ def test_the_main_job_refuses_bad_flags(flag, capsys):
     with pytest.raises(SystemExit):
         main([flag])
     assert flag[2:].split("=")[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.integration
+def test_the_main_job_aligns_two_images_from_matches_that_are_mostly_wrong(tmp_path, capsys):
+    text = main_job("--align", tmp_path, capsys)[0]
+    errors = {name: float(x) for name, x in re.findall(r"^(\S.*?) +(\d+\.\d)$", text, re.MULTILINE)}
+    assert errors["jax-oblivious"] < errors["clairvoyant"] + 1 < 20 < errors["least squares"]
+    assert int(re.search(r"(\d+)% of them wrong", text)[1]) > 50

@@ -219,3 +219,42 @@ def test_the_cauchy_law_has_independent_half_cauchy_entries():
     assert np.abs(gaps).max() < 1.63 / 400  # Kolmogorov and Smirnov's test, at 1%
     for correlations in np.corrcoef(levels), np.corrcoef(levels.T):
         assert np.abs(correlations - np.eye(400)).max() < 5.5 / 20
+
+
+def test_the_result_chooses_without_trusted_data_and_still_unpacks_into_four():
+    def two_guesses(key, rows, alpha, sigma):
+        return rows.mean(0, keepdims=True) + jnp.array([[4.0], [0.0]])
+
+    found = descend(decoder=two_guesses, smoothness=1.0, steps=3)
+    params, _, valid, _ = found
+    assert valid.all() and found.best_index() == 1 and found.best() == params[1]
+    assert (
+        found.best_index(lambda x: x.sum()) == 0 and jax.jit(lambda x: x.best_index())(found) == 1
+    )
+
+
+@pytest.mark.parametrize("name", ["eta", "delta"])
+def test_an_argument_that_has_no_effect_draws_a_warning(name):
+    with pytest.warns(UserWarning, match=f"{name} will have no effect"):
+        descend(smoothness=1.0, steps=3, **{name: 0.3})
+
+
+def test_the_printed_schedule_converges_at_the_theorems_rate():
+    """After `T` steps the gradient is at most `sqrt(2 L F / T)`, plus a multiple of `eta * sigma`.
+
+    `F` is how far the loss can fall. This one flattens so slowly that the bound is nearly tight.
+    """
+
+    def loss(x):
+        return -jnp.log1p(x[0] ** 2) / 2
+
+    true, sigma, start = jax.grad(loss), 1e-3, jnp.ones(1)
+    oracle = jo.problems.corrupt(
+        lambda key, x: true(x), 0.5, jo.problems.atoms(1e3), jo.problems.gaussian(sigma)
+    )
+    options = {"rows": 2000, "estimator": paper.shift_high_d, "smoothness": 1.0, "eta": 0.75}
+    for steps in (8, 128):
+        found = paper.noisy_grad_desc(KEY, oracle, start, 0.5, sigma, steps=steps, **options)
+        end = found.params[found.valid & (jnp.abs(found.params[:, 0]) < 50)][0]
+        bound = np.sqrt(2 * (loss(start) - loss(end)) / steps)
+        assert bound / 4 < norm(true(end)) < bound + 0.75 * sigma

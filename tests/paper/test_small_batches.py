@@ -1,5 +1,7 @@
 """The paper's steps on a few hundred rows, as `aggregate` and `noisy_grad_desc` run them."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,12 @@ import optax
 import pytest
 
 import jax_oblivious as jo
+from benchmarks.estimators import paper_rows, shift_cases
 from benchmarks.support import numpy_steps
 from jax_oblivious._kernels import rotations
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.problems import digits
-from tests.helpers import DIM, KEY, contaminated, norm
+from tests.helpers import DIM, KEY, contaminated, keys, norm
 from tests.oblivious.test_aggregate import overlapping, through_flax, through_orbax
 
 ROWS, START = 128, np.zeros(DIM, "f")
@@ -120,3 +123,37 @@ def test_noisy_grad_desc_trains_on_real_gradients():
     found = jo.paper.noisy_grad_desc(KEY, task.oracle, task.init(KEY), task.alpha, **options)
     best = np.where(found.valid, jax.vmap(task.trusted_loss)(found.params), np.inf).argmin()
     assert jax.vmap(task.accuracy)(found.params)[best] > 0.85 and found.status[best] == jo.Status.OK
+
+
+@pytest.mark.parametrize("width", [3, 31])
+def test_long_steps_in_few_dimensions(width):
+    rng, state, wrong = np.random.default_rng(0), TX.init(jnp.zeros(width)), 0
+    for _ in range(60):
+        truth = 18 * rng.normal(size=width)
+        xi = (rng.random((256, 1)) > 0.3) * 30 * rng.standard_cauchy((256, width))
+        rows = np.float32(truth + rng.normal(size=(256, width)) / width**0.5 + xi)
+        update, state = TX.update(rows, state)
+        wrong += norm(update - truth) > 1
+    assert wrong <= 1
+
+
+def test_rare_hard_examples_count_in_full():
+    rng = np.random.default_rng(0)
+    hard = ((np.arange(ROWS)[:, None] < 6) - 0.05) / 0.23
+    rows = 1 + (hard + 0.3 * rng.normal(size=(ROWS, DIM))) / DIM**0.5
+    assert norm(feed(batch(0, 1, alpha=1), rows)[0] - rows.mean(0)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["clean-skewed", "clean-hard-examples", "heavier-decoys"])
+def test_the_shift_keeps_up_with_the_clairvoyant_one_on_many_rows(name):
+    case = dataclasses.replace(paper_rows.NAMED[name], rows=8192)
+    ours, clairvoyant = paper_rows.errors(case, 2, 12, seed=0)
+    assert ours < 1.2 * clairvoyant
+
+
+def test_the_error_bar_on_a_wide_lattice():
+    case = shift_cases.Case("", 0.3, 256, shift_cases.atoms(-20, -10, 10, 20, collinear=True))
+    moved, reference, shift, _ = shift_cases.draw_trials(case, 300, 20, 0)
+    found = jax.vmap(paper_rows.estimator())(keys(20), moved, reference)
+    assert (norm(found.shift - shift, 1) <= found.error).sum() >= 19
+    assert np.median(found.error) < 0.5

@@ -1,0 +1,92 @@
+"""An oracle that draws one example from a data set."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import keystr
+
+from jax_oblivious._boundary.oracle import Oracle
+from jax_oblivious._boundary.rows import PyTree
+
+ExampleLoss = Callable[[PyTree, PyTree], Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class DatasetOracle:
+    """A pytree, so that its data can be the argument of a compiled function."""
+
+    loss: ExampleLoss = dataclasses.field(metadata={"static": True})
+    data: PyTree
+
+    def __call__(self, key: Array, params: PyTree) -> PyTree:
+        index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.data)[0]))
+        example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.data)
+
+        def scalar(params: PyTree) -> Array:
+            value = self.loss(params, example)
+            if not isinstance(value, jax.Array | float) or jnp.ndim(value):
+                raise ValueError(
+                    "loss(params, example) must return a scalar, got "
+                    f"{jax.tree.map(jnp.shape, value)}. Sum it over the example's outputs."
+                )
+            return value
+
+        # A loss may hide a NaN, as a hinge does, and the example would then pass for a clean one.
+        floats = [x for x in jax.tree.leaves(example) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        missing = jnp.array([jnp.isnan(leaf).any() for leaf in floats], bool).any()
+        return jax.tree.map(lambda g: jnp.where(missing, jnp.nan, g), jax.grad(scalar)(params))
+
+
+def _column(name: str, leaf: Any) -> Array:
+    try:
+        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.asarray(leaf))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from error
+    if array.ndim == 0:
+        raise ValueError(
+            f"{name} is a scalar, but every leaf needs its examples on axis 0. "
+            "Stack a list into one array, and let loss close over what all examples share."
+        )
+    return array
+
+
+def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
+    """An oracle whose answer is the gradient of `loss` on one random example of `data`.
+
+    `minimize` does not compile again for new data of the same shape, as long as it gets the same
+    `loss` and optimiser objects. The oracle can be made under `vmap`, to fit many data sets.
+
+    Args:
+        loss: `loss(params, example)` returns a scalar; `example` is `data` without its first axis.
+        data: a pytree of arrays with the examples on axis 0. An example that holds NaN counts as
+            corrupted.
+
+    >>> loss = lambda w, example: (example["x"] * w - example["y"]) ** 2 / 2
+    >>> oracle = jo.dataset_oracle(loss, {"x": jnp.full(9, 2.0), "y": jnp.ones(9)})
+    >>> float(oracle(jax.random.key(0), 3.0))
+    10.0
+    """
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of (params, example), got {type(loss).__name__}.")
+    data = jax.tree.map_with_path(lambda path, x: _column(f"data{keystr(path)}", x), data)
+    lengths = {f"data{keystr(path)}": len(x) for path, x in jax.tree.leaves_with_path(data)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The leaves of data differ in their number of examples: {lengths}.")
+    if not any(lengths.values()):
+        raise ValueError("data has no examples.")
+    return DatasetOracle(loss, data)
+
+
+def split_oracle(oracle: Oracle) -> tuple[Callable[..., Any], PyTree | None]:
+    """The function that a program is compiled for, and the data that is passed to that program."""
+    return (oracle.loss, oracle.data) if isinstance(oracle, DatasetOracle) else (oracle, None)
+
+
+def join_oracle(function: Callable[..., Any], data: PyTree | None) -> Oracle:
+    return function if data is None else DatasetOracle(function, data)

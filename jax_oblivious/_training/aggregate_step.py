@@ -1,0 +1,120 @@
+"""One update of `aggregate`, with either estimator."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.status import Status, is_blank, worst_of
+from jax_oblivious._cluster.agreement import distances_from, tightness
+from jax_oblivious._jax import hashing
+from jax_oblivious._jax.branches import when_packed
+from jax_oblivious._jax.loops import varying_like
+from jax_oblivious._tracking import renewal
+from jax_oblivious._tracking.interface import (
+    FORMAT_VERSION,
+    AggregateState,
+    Located,
+    Renewable,
+    View,
+    with_anchor_warning,
+)
+from jax_oblivious._tracking.joint_tracker import JointTracker
+from jax_oblivious._tracking.paper_tracker import PaperTracker
+from jax_oblivious._tracking.renewal import Watch
+from jax_oblivious._training import keywords
+from jax_oblivious._training.data_parallel import Devices, Spread
+from jax_oblivious._training.keywords import RowOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    alpha: float
+    paper: bool
+    devices: Devices
+    reanchor: bool
+    anchors: bool  # if it never has to, the list decoder is not compiled
+
+
+def tracker_for(paper: bool, alpha: float, sigma: checks.Scalar | None) -> Renewable:
+    return PaperTracker(alpha, sigma) if paper else JointTracker(alpha, sigma)
+
+
+def _with_track(state: AggregateState, track: Any) -> AggregateState:
+    return state._replace(anchor=state.anchor._replace(tracks=track))
+
+
+def _anchor_if_due(
+    tracker: Renewable, state: AggregateState, found: Located, view: View, due: Array
+) -> tuple[AggregateState, Located]:
+    """The branch leaves the track out, since it would copy all that is as wide as the rows."""
+    bare = _with_track(state, None)
+    renew = jax.jit(lambda: renewal.renew(tracker, bare, view, found.centre))
+    _, plan, taken = jax.tree.map(jnp.zeros_like, renew.eval_shape())
+    now, plan, taken = when_packed(due, renew, (bare, plan, taken))
+    track, found = tracker.restart(now.anchor.shared, state.anchor.tracks, found, view, plan, taken)
+    return _with_track(now, track), found
+
+
+@compiled("settings", results=keywords.aggregate_specs)
+def update(
+    rows: Rows, state: AggregateState, options: RowOptions, sigma: Array | None, settings: Settings
+) -> tuple[PyTree, AggregateState]:
+    """Find the path's rows, anchor if that is due, and read the gradient."""
+    devices, tracker = settings.devices, tracker_for(settings.paper, settings.alpha, sigma)
+    # The paper's estimator needs every row of a coordinate, so the devices gather them.
+    batch = devices.gather(rows) if settings.paper else Spread(rows, devices)
+    options = devices.gather(options)
+    present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
+    old, later = state.anchor, state.anchor.version != FORMAT_VERSION
+    misfit = state.anchored & old.valid & ~later & ~tracker.fits(old.tracks, state.candidate)
+    present &= ~later & ~misfit
+    seed, frame = hashing.seed_of(checks.wrap_key(state.key_data)), tracker.frame(old.shared)
+    fresh = ~old.valid & ~state.anchored & ~later & (frame.seed == 0)
+    frame = frame._replace(seed=jnp.where(fresh, hashing.branch(seed, 0), frame.seed))
+    now = state._replace(anchor=old._replace(shared=tracker.shared(frame)))
+    view = View(batch, batch.sketch(frame.seed), present, sample_weights)
+
+    with varying_like(now, view.sketch, options):
+        found = tracker.locate(seed, now.anchor.shared, old.tracks, view)
+        if settings.anchors:
+            due = ~state.anchored | Watch.unpack(state.probation).noise_changed
+            now, found = _anchor_if_due(tracker, now, found, view, due & present.any())
+        anchor = now.anchor
+        reading, track = tracker.read(anchor.shared, anchor.tracks, found, view)
+
+    watch, lost = Watch.unpack(now.probation), jnp.zeros((), bool)
+    if settings.reanchor:
+        noise = tightness(distances_from(view.sketch, found.centre), settings.alpha, present)
+        steady = ~anchor.valid | (tracker.guards & (state.candidate == 0))  # these need no anchor
+        watch, lost = watch.after(
+            reading.status, jnp.where(steady, 0, noise), state.anchored & anchor.valid
+        )
+    unused = now.anchored & ~anchor.valid
+    waiting = jnp.where(is_blank(anchor.status), anchor.status, int(Status.OK))
+    status = worst_of(
+        (anchor.valid, with_anchor_warning(reading.status, anchor.status)),
+        (~anchor.valid, waiting),
+        (~present.any(), Status.NO_USABLE_ROWS),
+        (unused & ~is_blank(anchor.status), Status.UNUSED),
+        (invalid, Status.BAD_ARGUMENT),
+        (later | misfit, Status.WRONG_STATE),
+    )
+    now = now._replace(
+        rows_used=jnp.where(anchor.valid, reading.rows_used, 0),
+        anchored=now.anchored & ~lost & ~misfit,
+        anchor=anchor._replace(valid=anchor.valid & ~misfit, tracks=None),
+        key_data=state.key_data + np.arange(2, dtype=np.uint32),
+        probation=watch.pack(),
+    )
+    # No row counts in a state of a later format, so its track has stayed as it was.
+    now = _with_track(optax.tree.where(later, _with_track(state, None), now), track)
+    gradient = jax.tree.map(lambda leaf: jnp.where(anchor.valid, leaf, 0), reading.gradient)
+    return gradient, now._replace(status=status)

@@ -1,0 +1,171 @@
+"""Opening a checkpoint of any released format as today's state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import keystr
+
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.status import Status
+from jax_oblivious._jax.numerics import take
+from jax_oblivious._sources import records
+from jax_oblivious._tracking import format_1, interface
+from jax_oblivious._tracking.interface import AggregateState, Anchor
+from jax_oblivious._training import paths
+from jax_oblivious._training.aggregate_sources import SourcesState
+from jax_oblivious._training.paths import DescentState, Role, ledger_of
+
+_STATES = AggregateState, Anchor, DescentState, SourcesState
+
+
+def _name(path: Any) -> str:
+    return keystr(path, simple=True, separator="/")
+
+
+def _misfit(reason: str) -> ValueError:
+    return ValueError(
+        f"This checkpoint fits no released format of the template: {reason}. Make the template "
+        "with the parameters, optimiser, alpha and estimator that the checkpoint was saved with."
+    )
+
+
+class _Stored:
+    """A checkpoint's arrays by path, which is all that survives a restore without a template."""
+
+    def __init__(self, restored: Any) -> None:
+        self.unread = {_name(path): x for path, x in jax.tree.leaves_with_path(restored)}
+
+    def has(self, *names: str) -> bool:
+        return "/".join(filter(None, names)) in self.unread
+
+    def read(self, prefix: str, template: PyTree, *, any_shape: bool = False) -> PyTree:
+        def leaf(path: Any, like: Any) -> Any:
+            name = "/".join(filter(None, (prefix, _name(path))))
+            if name not in self.unread:
+                raise _misfit(f"it has no array at {name!r}")
+            value, shape = self.unread.pop(name), getattr(like, "shape", ())
+            if not any_shape and np.shape(value) != shape:
+                raise _misfit(f"its {name!r} has shape {np.shape(value)}, not {shape}")
+            if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
+                return value
+            value = jnp.asarray(value, like.dtype)
+            spread = not any_shape and getattr(like.sharding, "num_devices", 1) > 1
+            return jax.device_put(value, like.sharding) if spread else value
+
+        return jax.tree.map_with_path(leaf, template)
+
+
+def _check_version(version: Any, latest: int) -> None:
+    if np.min(version) < 1 or np.max(version) > latest:
+        raise ValueError(
+            f"This checkpoint is of format {np.max(version)}, but this release knows only those "
+            f"from 1 to {latest}. Use the release that saved it, or a later one."
+        )
+
+
+def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentState:
+    anchor, at = template.anchor, f"{prefix}/anchor".lstrip("/")
+    left_out: dict[str, Any] = {
+        "first_norms": None,
+        "anchor": anchor._replace(shared=None, tracks=None),
+    }
+    bare = template._replace(**left_out)
+    state = stored.read(prefix, bare)
+    _check_version(state.anchor.version, paths.FORMAT_VERSION)
+    old = bool(np.all(np.asarray(state.anchor.version) == 1))
+    like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), template.first_norms)
+    state = state._replace(
+        **stored.read(prefix, {"first_norms": like[..., 0] if old else like}),
+    )
+
+    paper = getattr(anchor.shared, "shape", None) == np.shape(state.step)
+    if old and paper and stored.has(at, "tracks/radius"):
+        zero = jnp.zeros((), like.dtype)
+        forms = format_1.Basis(jnp.uint32(0), zero, zero), format_1.Intervals(*[zero] * 4)
+        parts = stored.read(at, dict(zip(("shared", "tracks"), forms, strict=True)), any_shape=True)
+        shared, tracks = format_1.from_intervals(**parts, model=take(state.params, 0))
+    elif old and paper and not _holds_a_seed(stored, at):
+        if not stored.has(at, "shared", _name(jax.tree.leaves_with_path(state.params)[0][0])):
+            raise _misfit("it was not saved with the paper's estimator")
+        parts = stored.read(at, dict.fromkeys(("shared", "tracks"), state.params), any_shape=True)
+        shared, tracks = format_1.from_rows(state.anchor, **parts)
+    else:
+        parts = stored.read(at, {"shared": anchor.shared, "tracks": anchor.tracks})
+        shared, tracks = parts["shared"], parts["tracks"]
+    version = jnp.full_like(state.anchor.version, paths.FORMAT_VERSION)
+    state = state._replace(
+        anchor=state.anchor._replace(shared=shared, tracks=tracks, version=version)
+    )
+    if not old:
+        return state
+    guarded = tracks.window.guarded if hasattr(tracks, "window") else ~jnp.ones_like(state.valid)
+    pruned = (state.status == int(Status.DROPPED)).any(axis=-1, keepdims=True)
+    ledger = ledger_of(state)._replace(
+        role=jnp.where(guarded, int(Role.FIXED), int(Role.CLUSTER)),
+        may_split=jnp.broadcast_to(~pruned, state.valid.shape),
+    )
+    return state._replace(first_norms=ledger.pack())
+
+
+def _holds_a_seed(stored: _Stored, anchor: str) -> bool:
+    shared = stored.unread.get(f"{anchor}/shared")
+    return getattr(shared, "dtype", None) == np.uint32
+
+
+def _sources(state: SourcesState) -> SourcesState:
+    _check_version(state.version, records.FORMAT_VERSION)
+    convert = records.migrate, records.migrate_guidance
+    for _ in range(jnp.ndim(state.version)):  # the trials of a `vmap`
+        convert = jax.vmap(convert[0]), jax.vmap(convert[1])
+    return state._replace(
+        records=convert[0](state.records, state.version == 1),
+        guidance=convert[1](state.guidance, state.version == 1),
+        version=jnp.full_like(state.version, records.FORMAT_VERSION),
+    )
+
+
+def _strategy(restored: Any) -> dict[str, np.ndarray]:
+    """The `state_dict()` of a Flower strategy, whose shapes depend on the nodes that it has met."""
+    if not isinstance(restored, Mapping) or "format" not in restored:
+        raise _misfit("it is not the state_dict() of a Flower strategy")
+    _check_version(restored["format"], records.FORMAT_VERSION)
+    return records.migrate_strategy({name: np.asarray(x) for name, x in restored.items()})
+
+
+def migrate(restored: Any, template: PyTree) -> PyTree:
+    """Today's state, from a checkpoint that any release saved.
+
+    Args:
+        restored: the checkpoint, as Orbax restores it without a template. The results of
+            `flax.serialization.msgpack_restore` and `pickle.loads` will do too.
+        template: the result of `init` or `make_anchor`, or any pytree that holds one, such as the
+            state of an optax chain; or a Flower strategy's `state_dict()`. Only its structure,
+            shapes, dtypes and sharding are used, so it may come from `jax.eval_shape`.
+
+    Raises:
+        ValueError: if the checkpoint fits no format of the template, or is from a later release.
+
+    >>> template = jo.aggregate_sources(jax.random.key(0), 0.7, num_sources=4).init(jnp.zeros(3))
+    >>> type(jo.migrate(template._asdict(), template)).__name__
+    'SourcesState'
+    """
+    if isinstance(template, Mapping) and {"format", "nodes", "records"} <= set(template):
+        return _strategy(restored)
+    stored = _Stored(restored)
+
+    def convert(path: Any, like: Any) -> Any:
+        if isinstance(like, DescentState):
+            return _descent(stored, _name(path), like)
+        state = stored.read(_name(path), like)
+        if isinstance(state, AggregateState | Anchor):
+            anchor = state if isinstance(state, Anchor) else state.anchor
+            _check_version(anchor.version, interface.FORMAT_VERSION)
+        return _sources(state) if isinstance(state, SourcesState) else state
+
+    state = jax.tree.map_with_path(convert, template, is_leaf=lambda x: isinstance(x, _STATES))
+    if stored.unread:
+        raise _misfit(f"the template has no place for its {next(iter(stored.unread))!r}")
+    return state

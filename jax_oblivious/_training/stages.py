@@ -1,0 +1,194 @@
+"""What happens to the list between steps: paths anchor, split, and start to search.
+
+The theorem's error is a multiple of the noise at the anchor, so a new anchor where the noise is
+smaller sees more. Anchors are reviewed in stages, at steps 8, 16, 32 and so on, which keeps their
+cost a small part of a long run. The first anchor is the stage at step 0, so that the list decoder
+is compiled once.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.oracle import Oracle, draw_batch
+from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.status import Status, has, slot_statuses
+from jax_oblivious._jax import loops
+from jax_oblivious._jax.branches import max_over_vmap, when
+from jax_oblivious._jax.numerics import squared_norm, take
+from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
+from jax_oblivious._tracking import anchoring
+from jax_oblivious._tracking.anchoring import NOISE_CHANGE, Decoded
+from jax_oblivious._tracking.interface import Anchor, Renewable, View
+from jax_oblivious._training import search
+from jax_oblivious._training.paths import (
+    FORMAT_VERSION,
+    DescentState,
+    Ledger,
+    Role,
+    ledger_of,
+    scores_of,
+    with_ledger,
+)
+
+_LONGEST_STAGE = 512  # steps
+_LOOSER = 5.0  # clusters carry the same noise, so a set this much wider than one is a mixture
+_SETTLED = 0.7  # a path has settled if its score has not fallen to this part in a stage
+
+
+class _Roll(NamedTuple):
+    """The list during a stage, without the models: each slot gets its `parents`' at the end."""
+
+    anchor: Anchor
+    ledger: Ledger
+    valid: Array
+    status: Array
+    parents: Array
+    due: Array
+
+
+def _unfollowed(decoded: Decoded, roll: _Roll) -> Array:
+    """Which clusters of a new list no path follows yet.
+
+    Oblivious noise gives a cluster the same mass everywhere. So one is new if the new list has more
+    clusters of its mass than there are paths.
+    """
+    masses, clusters = decoded.found.masses, decoded.clusters
+    following = roll.valid & roll.ledger.has_role(Role.CLUSTER) & ~has(roll.status, Status.NO_MATCH)
+    seen = (anchoring.alike(masses[:, None], masses[None]) & clusters[None]).sum(axis=1)
+    followed = anchoring.alike(masses[:, None], roll.anchor.mass[None]) & following[None]
+    return clusters & (seen > followed.sum(axis=1))
+
+
+def _assign(decoded: Decoded, roll: _Roll, slot: Array, centre: Array) -> Array:
+    """The entry of the new list that each slot is to follow from now on, or -1.
+
+    The path in `slot` stays on its own cluster. If it has lost its rows, it takes the nearest set.
+    Its children get the free slots first, and then those of the worst search paths.
+    """
+    found, own = decoded.found, take(roll.ledger, slot)
+    slots, indices = (jnp.arange(len(x), dtype=jnp.int32) for x in (roll.valid, found.masses))
+    distances = squared_norm(found.sets.means - centre[None] / decoded.frame.unit)
+    nearest = jnp.where(found.looseness < jnp.inf, distances, jnp.inf).argmin().astype(jnp.int32)
+    same, stays = anchoring.same_cluster(decoded, centre, roll.anchor.mass[slot])
+    stays &= own.has_role(Role.CLUSTER)
+    heir = jnp.where(stays, same, jnp.where(has(roll.status[slot], Status.NO_MATCH), nearest, -1))
+
+    # A search path gets ahead of a path that has the right mass if that one's window is too wide.
+    new = _unfollowed(decoded, roll) | (decoded.around(centre) & own.has_role(Role.SEARCH))
+    spreads = jnp.where(decoded.clusters, found.sets.spreads, jnp.inf)
+    new &= decoded.clusters & (spreads <= _LOOSER**2 * spreads.min())
+    new &= found.masses < found.masses.max()  # the first anchor's path keeps every row
+    new &= (indices != heir) & (own.may_split > 0)
+
+    searching = roll.ledger.has_role(Role.SEARCH) & ~roll.due
+    open_ = jnp.where(roll.valid, searching, roll.status != int(Status.DROPPED))
+    worth = jnp.where(open_, jnp.where(roll.valid, -roll.ledger.score, -jnp.inf), jnp.inf)
+    ranks = jnp.argsort(jnp.argsort(worth))
+    children = (jnp.cumsum(new)[None] > ranks[:, None]).argmax(axis=1).astype(jnp.int32)
+    return jnp.where(slots == slot, heir, jnp.where(open_ & (ranks < new.sum()), children, -1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    oracle: Oracle
+    tracker: Renewable
+    rows: int
+    microbatch_size: int | None
+
+    def _anchor_next(self, roll: _Roll, state: DescentState, at: PyTree, centres: Array) -> _Roll:
+        """Anchor the first path that is due."""
+        tracker, first, old = self.tracker, state.step == 0, roll.anchor
+        slot, slots = roll.due.argmax(), jnp.arange(len(roll.due), dtype=jnp.int32)
+        key = jax.random.fold_in(checks.wrap_key(state.keys[slot]), 2**31)
+        batch = draw_batch(self.oracle, key, take(at, slot), self.rows, self.microbatch_size)[0]
+        frame = tracker.frame(old.shared)
+        view = View(batch, batch.sketch(frame.seed))
+        decoded = anchoring.decode(tracker, frame, view)
+        entries = _assign(decoded, roll, slot, centres[slot])
+        entries = jnp.where(first, anchoring.entry_of(tracker, slots), entries)
+        new = anchoring.start(tracker, decoded, view, jnp.where(roll.due.any(), entries, -1))
+
+        roles = jnp.where(decoded.found.sets.is_core[entries], int(Role.CORE), int(Role.CLUSTER))
+        if tracker.guards:
+            roles = roles.at[0].set(int(Role.FIXED))
+        zeros = jnp.zeros_like(roll.ledger.age)
+        measured = jnp.where(roll.due & (slots == slot), 0, roll.ledger.anchor_noise)
+        ledger = jax.tree.map(lambda x: jnp.broadcast_to(x[slot], x.shape), roll.ledger)
+        ledger = ledger._replace(role=roles.astype(zeros.dtype), anchor_noise=zeros, jumps=zeros)
+        fresh = new.mass, new.tracks, ledger, roll.parents[slot][None] + 0 * slots
+        kept = old.mass, old.tracks, roll.ledger._replace(anchor_noise=measured), roll.parents
+        mass, tracks, ledger, parents = jax.vmap(optax.tree.where)(new.valid, fresh, kept)
+
+        shared, status = optax.tree.where(first, (new.shared, new.status), (old.shared, old.status))
+        statuses = jnp.where(new.valid & (slots != slot), int(Status.OK), roll.status)
+        return _Roll(
+            Anchor(old.valid | new.valid, mass, status, old.version, shared, tracks),
+            ledger,
+            roll.valid | new.valid,
+            jnp.where(first, slot_statuses(new.valid, status, status), statuses),
+            parents,
+            roll.due & (slots != slot),
+        )
+
+    def _review(self, state: DescentState, at: PyTree, centres: Array) -> DescentState:
+        ledger, scores, step = ledger_of(state), scores_of(state), state.step
+        stage = (step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0)
+        slots, searching = jnp.arange(len(scores), dtype=jnp.int32), ledger.has_role(Role.SEARCH)
+        settled = (ledger.stage_score > 0) & (ledger.score > _SETTLED * ledger.stage_score)
+        leader = jnp.where(searching, jnp.inf, scores).argmin()
+
+        shrunk = ledger.noise * NOISE_CHANGE < ledger.anchor_noise
+        grown = ledger.noise > NOISE_CHANGE * ledger.anchor_noise
+        beaten = ~(ABOUT_AS_TIGHT * scores.min() >= jnp.where(searching, jnp.inf, scores).min())
+        ahead = beaten & (slots == scores.argmin())
+        lost = has(state.status, Status.NO_MATCH)
+        due = jnp.where(searching, shrunk & ahead, (shrunk & settled) | grown | lost)
+        # A migrated path may need its anchor at once.
+        stage |= (state.valid & lost & (ledger.stage_score == 0)).any()
+        due &= stage & state.valid & ~ledger.has_role(Role.FIXED)
+        due = jnp.where(step == 0, slots == 0, due)
+
+        roll = _Roll(state.anchor, ledger, state.valid, state.status, slots, due)
+        roll = loops.fori_loop(
+            0,
+            max_over_vmap(due.sum(dtype=jnp.int32)),
+            lambda _, roll: self._anchor_next(roll, state, at, centres),
+            roll,
+        )
+        ledger = roll.ledger._replace(
+            stage_score=jnp.where(stage, roll.ledger.score, roll.ledger.stage_score)
+        )
+        # While a tracked path gets tighter by itself, as a classifier does, a search adds nothing.
+        idle = stage & ~settled[leader] & ledger.has_role(Role.SEARCH) & ~beaten
+        # A core keeps its anchor, so it is given up once it no longer matches and has been beaten.
+        stale = ledger.has_role(Role.CORE) & has(roll.status, Status.NOISE_CHANGED) & (slots > 0)
+        idle |= stage & stale & ~grown & (ledger.score > ABOUT_AS_TIGHT * scores.min())
+        status = jnp.where(idle & roll.valid, int(Status.UNUSED), roll.status)
+        state = with_ledger(state, ledger)._replace(valid=roll.valid & ~idle, status=status)
+
+        starts, parents, born = search.review(state, stage & settled[leader])
+        ledger = jax.vmap(optax.tree.where)(starts, born, ledger._replace(round_score=ledger.score))
+        parents = roll.parents[jnp.where(starts, parents, slots)]
+        params, opt_state = take((state.params, state.opt_state), parents)
+        return with_ledger(state, ledger)._replace(
+            params=params,
+            opt_state=opt_state,
+            valid=state.valid | starts,
+            status=jnp.where(starts, int(Status.OK), state.status),
+            anchor=roll.anchor._replace(mass=jnp.where(starts, 0, roll.anchor.mass)),
+            strikes=jnp.where(parents == slots, state.strikes, 0),
+        )
+
+    def review(self, state: DescentState, at: PyTree, centres: Array) -> DescentState:
+        """Review the list if it is time. `centres` are the last estimates, made `at` those models.
+
+        A child gets its parent's parameters and optimiser state, so schedules run on undisturbed.
+        """
+        due = (state.step % search.ROUND == 0) & (state.anchor.version == FORMAT_VERSION)
+        return when(due, lambda: self._review(state, at, centres), state)

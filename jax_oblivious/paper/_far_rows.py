@@ -1,0 +1,120 @@
+"""Which rows the small-batch steps leave out of every coordinate's window.
+
+A far row lies inside the windows of a few coordinates, where it adds a noise that an optimiser
+cannot average out. But rare, hard examples are far too, and leaving them out is a bias that more
+rows do not remove. So where a cluster ends at a gap, all of its rows stay in.
+
+Samples have shape `(coordinates, rows)`, and a broken row is infinite.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._cluster import gaps
+from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
+from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
+from jax_oblivious._jax.selection import sort
+
+_FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
+_MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance
+_ROOM = 16.0  # past a gap, the reach is at most this many times the cluster's own
+_SAME = 1 / 32  # the part by which two counts of one cluster may differ
+_LOOSEST = 4.0  # over alpha: how much wider than its densest rows one cluster can be
+_ERRORS = 2.5  # standard errors by which two nested sets may disagree about the shift
+_COMPARED = 32  # rotated coordinates in which they are compared
+
+
+class Extent(NamedTuple):
+    """Of the rows around a centre."""
+
+    reach: Array  # the mean distance from which a row is far; zero if none counts as far
+    spread: Array  # the deviation of a coordinate of the others; zero unless they end at a gap
+
+
+def row_distances(sample: Array, centre: Array) -> Array:
+    return matmul(jnp.full_like(centre, 1 / len(centre)), jnp.abs(sample - centre[:, None]))
+
+
+def _ends(ordered: Array, unit: Array) -> Array:
+    """After which of the ascending distances a gap comes, or the last row."""
+    squares = (ordered / unit).clip(1 / FARTHEST, FARTHEST) ** 2
+    return gaps.cluster_ends(jnp.where(ordered < jnp.inf, squares, jnp.inf))[0]
+
+
+def _widest_step(ordered: Array, ends: Array, first: Array) -> Array:
+    """A gap may hold strays, so it shows from a few rows before. This is where it really lies."""
+    largest = float(jnp.finfo(ordered.dtype).max)
+    index, steps = (
+        jnp.arange(len(ordered)),
+        jnp.append(ratio(ordered[1:], ordered[:-1].clip(max=largest)), jnp.inf),
+    )
+    nearby = ends & (index >= first) & (index <= first + (_SAME * first).astype(index.dtype))
+    return jnp.where(nearby, jnp.where(ordered < jnp.inf, steps, 0), 0).argmax()
+
+
+def _half_of_the_clean(ordered: Array, clean: Array) -> Array:
+    usable = (ordered < jnp.inf).sum(dtype=clean.dtype)
+    distance = ordered[jnp.minimum(jnp.ceil(clean / 2), usable).astype(jnp.int32).clip(1) - 1]
+    return jnp.where(distance < jnp.inf, distance, 0)
+
+
+def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Array) -> Extent:
+    """That of a candidate which has this `mass` of the `present` rows behind it."""
+    floor = resolution(jnp.abs(centre).max())
+    distances = row_distances(sample, centre) + floor
+    ordered = sort(distances)
+    median = _half_of_the_clean(ordered, alpha * present)
+    misses = jnp.abs(gaps.counts_of(ordered) - mass * present)
+    misses = jnp.where(_ends(ordered, median + floor), misses, jnp.inf)
+    last, beyond = jnp.append(ordered, jnp.inf)[misses.argmin() + jnp.arange(2)]
+    ended = misses.min() <= _SAME * mass * present + 1
+
+    members = ended & (distances <= last)
+    squares = jnp.where(members[None], (sample - centre[:, None]) / last, 0) ** 2
+    spread = last * jnp.sqrt(matmul(squares, normalized(members.astype(last.dtype))).mean())
+    reach = jnp.minimum(last / 2 + beyond / 2, _ROOM * last)
+    otherwise = _FAR * median if len(sample) >= _MANY else 0
+    return Extent(jnp.where(ended, reach, otherwise), jnp.where(ended, spread, 0))
+
+
+def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:
+    """The sample without its far rows.
+
+    If under half of the `expected` share are near, as when the noise has grown, all rows stay.
+    """
+    near, usable = row_distances(sample, centre) <= reach, jnp.isfinite(sample[0])
+    enough = near.sum(dtype=sample.dtype) >= expected * usable.sum(dtype=sample.dtype) / 2
+    return jnp.where((near | ~enough | (reach == 0))[None], sample, jnp.inf)
+
+
+def common_cluster(offsets: tuple[Array, Array], floor: Array, alpha: float) -> list[Array]:
+    """The rows of two aligned samples that form one cluster; none, if no gap ends it.
+
+    `offsets` are measured from the samples' centres, and `floor` is their rounding. Of several gaps
+    this takes the first whose shift agrees with that of all the wider ones, as in Lepski's method.
+    """
+    each = [row_distances(x, jnp.zeros_like(x[:, 0])) + floor for x in offsets]
+    distances, rows = jnp.concatenate(each), sum(map(len, each))
+    order = jnp.argsort(distances)
+    ordered, given = distances[order], jnp.asarray(rows, distances.dtype)
+    unit = _half_of_the_clean(ordered, alpha * given) + floor
+    ends = _ends(ordered, unit) & (gaps.counts_of(ordered) >= fewest_clean(alpha, given))
+
+    # The running shift and its variance, from the nearest row outwards.
+    points = jnp.concatenate([x[:_COMPARED] for x in offsets], axis=1).T[order] / unit
+    points = jnp.where(ordered[:, None] < jnp.inf, points.clip(-FARTHEST, FARTHEST), 0)
+    sides = jnp.stack([order < len(each[0]), order >= len(each[0])]).astype(points.dtype)
+    counts = jnp.cumsum(sides, axis=1)
+    means = ratio(jnp.cumsum(sides[..., None] * points[None], axis=1), counts[..., None])
+    squares = ratio(jnp.cumsum(sides * squared_norm(points)[None], axis=1), counts)
+    shifts, variances = means[0] - means[1], ratio(squares, counts).sum(axis=0)
+    ends &= counts.min(axis=0) >= 2
+
+    first = _widest_step(ordered, ends, ends.argmax())
+    tight = squares[:, first].mean() <= (_LOOSEST / alpha) ** 2 * points.shape[1]
+    disagrees = ends & (squared_norm(shifts - shifts[first][None]) > _ERRORS**2 * variances)
+    wider = disagrees & (jnp.arange(rows) > first)
+    last = ordered[jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), first)]
+    return [ends.any() & tight & (x <= last) for x in each]
