@@ -125,7 +125,7 @@ def error_bars(args):
 def main():
     parts = {part.__name__: part for part in (rows, ablation, error_bars)}
     args = arguments(
-        __doc__, parts=list(parts), dims=[1, 31, 1000], rows=[256, 2048, 16384], trials=200
+        __doc__, parts=list(parts), dims=[1, 31, 1000], rows=[256, 1024, 4096, 16384], trials=200
     )
     if args.quick:
         args.dims, args.rows, args.trials = [1], [64, 512], 2

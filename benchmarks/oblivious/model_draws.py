@@ -16,7 +16,7 @@ def main():
         widths=list(draw_cases.SHAPES),
         first=1000,
         draws=50,
-        widened_draws=15,
+        widened_draws=8,
     )
     if args.quick:
         args.estimators, args.widths, args.draws, args.widened_draws = ["joint"], [1], 1, 1

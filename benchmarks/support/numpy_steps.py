@@ -58,9 +58,10 @@ def _rough_estimate(x, s2, last, alpha):
     )
     best = np.choose((abs(above - below) + abs(above + below) / 2).argmin(0), starts)
     radius = np.float32(EDGES[0]) * s2.width
-    distances = np.minimum(abs(x - best), radius).sum(1)
+    misses = np.minimum(abs(x - best), radius).sum(1)
+    distances = abs(x - x[misses.argmin()]).mean(1)
     found = distances <= np.sort(distances)[math.ceil(alpha * rows / 2) - 1]
-    found &= distances < x.shape[1] * radius * (1 - 1e-3)
+    found &= misses.min() < x.shape[1] * radius * (1 - 1e-3)
     mean = x[found].mean(0) if found.any() else best
     return np.where(abs(mean - best) > radius, mean, best)
 

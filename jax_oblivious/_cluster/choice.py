@@ -23,6 +23,7 @@ _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it
 _HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, could never be wrong
 _UNSEEN = 0.3  # of the bias that an edge could cause, the part counted before any is detected
 _MAX_SENSITIVITY = 0.9  # a window whose mean follows its centre this closely locates nothing
+_DOUBTED = 100.0  # a window with up to this many times the variance can cast doubt on another
 _LEAST_MERIT, _SHARPNESS = 0.05, 1.5  # of the least risk over a window's own, in the blend
 
 
@@ -32,6 +33,17 @@ class Choice(NamedTuple):
     weights: Array  # (samples, rows), blended over the best windows
     counts: Array  # (samples,)
     correction: Array  # to the shift between two samples
+    doubt: Array  # its squared distance from wider windows that disagree, but not beyond doubt
+
+
+def doubts(disagreement: Array, variance: Array, wider_variance: Array) -> Array:
+    """The squared disagreements that are too weak to widen a window, but widen its error bar.
+
+    A few hard examples in one of the samples look like this.
+    """
+    chance = _THRESHOLD * (wider_variance - variance).clip(variance)
+    believable = wider_variance <= _DOUBTED * variance
+    return jnp.where(believable & (disagreement > chance), disagreement, 0)
 
 
 def _difference_variances(sample: Centred, found: Windows, gains: Array) -> Array:
@@ -47,8 +59,8 @@ def _difference_variances(sample: Centred, found: Windows, gains: Array) -> Arra
 
 def _compare(
     samples: Centred, found: Windows, squared_radii: Array, sigma: Array | None
-) -> tuple[Array, Array]:
-    """Each window's correction to the shift, and the expected squared error of the result.
+) -> tuple[Array, Array, Array]:
+    """Each window's correction to the shift, the expected squared error of that, and its doubt.
 
     `samples` and `found` have the moved sample and the reference on their first axis.
     """
@@ -73,7 +85,10 @@ def _compare(
     if sigma is not None:
         bias = jnp.minimum(bias, (2 * sigma) ** 2)
     bias += _UNSEEN * jnp.minimum(sensitivity**2 * found.spreads.sum(axis=0), variances)
-    return corrections, jnp.where(found.counts.min(axis=0) > 1.5, variances + bias, jnp.inf)
+    doubt = doubts(disagreement, variances[:, None], variances[None])
+    doubt = jnp.where(wider & steady[None], doubt, 0)
+    risks = jnp.where(found.counts.min(axis=0) > 1.5, variances + bias, jnp.inf)
+    return corrections, risks, doubt.max(axis=1)
 
 
 def _blend(risks: Array) -> Array:
@@ -99,10 +114,10 @@ def choose_window(
     """
     found = jax.vmap(lambda sample: measure(sample, squared_radii, taper))(samples)
     if len(samples.norms) == 2:
-        corrections, risks = _compare(samples, found, squared_radii, sigma)
+        corrections, risks, doubt = _compare(samples, found, squared_radii, sigma)
     else:
         assert sigma is not None
-        corrections = jnp.zeros_like(found.means[0])
+        corrections, doubt = jnp.zeros_like(found.means[0]), jnp.zeros_like(squared_radii)
         risks = thinning * found.variances[0] + sigma**2 * (sigma**2 / squared_radii)
     risks += resolution
     shares = _blend(risks)
@@ -114,4 +129,5 @@ def choose_window(
         weights=matmul(shares, found.weights),
         counts=matmul(found.counts, shares),
         correction=correction,
+        doubt=matmul(shares, doubt),
     )

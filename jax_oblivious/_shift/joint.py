@@ -18,7 +18,7 @@ from jax_oblivious._jax.numerics import rounding, squared_norm, take
 from jax_oblivious._jax.selection import kth_smallest
 from jax_oblivious._shift import matching
 from jax_oblivious._shift.deconvolution import deconvolved_shift
-from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
+from jax_oblivious._shift.result import DOUBT_BAR, ERROR_BAR, ShiftEstimate
 
 _TAPER = 1.5  # a softer edge has a steadier sensitivity; a harder one fits narrower gaps
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
@@ -49,7 +49,7 @@ def _refine(
         return state[0] + choice.correction, choice
 
     zeros = jnp.zeros_like(samples.points[..., 0])
-    nothing = Choice(first, first, weights=zeros, counts=zeros[:, 0], correction=shift)
+    nothing = Choice(first, first, weights=zeros, counts=zeros[:, 0], correction=shift, doubt=first)
     return loops.fori_loop(0, _ROUNDS, improve, (shift, nothing))
 
 
@@ -81,7 +81,8 @@ def joint_shift(
     empty = jnp.minimum(*(sample.usable_rows for sample in samples)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)
-    error = ERROR_BAR * jnp.sqrt(fit.risk) + jnp.where(ambiguous, jnp.sqrt(rival_distance), 0)
+    error = ERROR_BAR * jnp.sqrt(fit.risk) + DOUBT_BAR * jnp.sqrt(fit.doubt)
+    error += jnp.where(ambiguous, jnp.sqrt(rival_distance), 0)
     found = optax.tree.sub(
         moved.weighted_sum(weights[0, : moved.size]),
         reference.weighted_sum(weights[1, : reference.size]),

@@ -8,6 +8,7 @@ from jax import Array
 from jax_oblivious._boundary.rows import PyTree
 
 ERROR_BAR = 2.5  # root risks; 1.65 would cover 90% of a normal error of known variance
+DOUBT_BAR = 1.25  # disagreements with a wider window, whose own estimate has an error too
 
 
 class ShiftEstimate(NamedTuple):
@@ -15,7 +16,7 @@ class ShiftEstimate(NamedTuple):
 
     Attributes:
         shift: the estimate, shaped like one row.
-        error: a bound on its Euclidean error that holds in at least nine trials out of ten.
+        error: a bound on its Euclidean error that holds in about 19 trials out of 20.
         status: a `Status` code.
     """
 

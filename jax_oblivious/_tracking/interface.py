@@ -72,6 +72,7 @@ class View(NamedTuple):
     sketch: Array
     present: Array | None = None
     sample_weights: Array | None = None
+    thorough: Array | bool = True  # whether a doubtful match is worth a search
 
 
 class Located(NamedTuple):

@@ -152,7 +152,9 @@ class JointTracker:
             match = following.update_locally(last, sample)
             unsure = ~match.settled & (sample.usable_rows > 0) & ~sample.at_rest
         search = functools.partial(following.search, seed, last, sample, self.alpha)
-        match = when_packed(unsure & (last.radius > 0), search, match)
+        match = when_packed(
+            unsure & (last.radius > 0) & (view.thorough | ~match.found), search, match
+        )
         return Located(match.window.centre * shared.unit, match)
 
     def read(

@@ -32,6 +32,7 @@ from jax_oblivious._training.paths import (
 _BLOW_UP = 1e6  # a gradient this many times the first has lost its noise to rounding
 _SURGE, _STRIKES = 10.0, 4  # after such growth, so many unusable batches in a row mean overflow
 _FIRST_STEPS = 8  # the first gradient is the largest of so many, since one may be small by chance
+_RETRY = 8  # steps between its tries, on average
 _MEMORY = 4  # steps over which a score is averaged
 
 
@@ -86,7 +87,9 @@ class Stepper:
 
     def _read(self, seed: Array, path: _Path, shared: Any, batch: Any) -> tuple[Reading, _Path]:
         tracker, ledger = self.tracker, Ledger(*path.ledger)
-        view = View(batch, batch.sketch(tracker.frame(shared).seed))
+        # A search is dear, so a path that the last one did not help tries again only now and then.
+        thorough = ~has(path.info.status, Status.NOISE_CHANGED) | (seed % _RETRY == 0)
+        view = View(batch, batch.sketch(tracker.frame(shared).seed), thorough=thorough)
 
         def tracked() -> tuple[Reading, Any, Array]:
             found = tracker.locate(seed, shared, path.track, view)

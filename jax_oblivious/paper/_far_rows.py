@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._cluster import gaps
+from jax_oblivious._cluster.choice import doubts
 from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
@@ -21,8 +22,9 @@ _FAR = 4.0  # without a gap, a far row lies this many times farther than the med
 _MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance
 _ROOM = 16.0  # past a gap, the reach is at most this many times the cluster's own
 _SAME = 1 / 32  # the part by which two counts of one cluster may differ
-_LOOSEST = 4.0  # over alpha: how much wider than its densest rows one cluster can be
-_ERRORS = 2.5  # standard errors by which two nested sets may disagree about the shift
+_LOOSEST = 4.0  # over alpha: how much farther out than its densest rows a cluster's median can be
+_HEAVIEST = 8.0  # and how much farther than that its root mean square
+_THRESHOLD = 2.0, 3.0  # squared standard errors of disagreement; and more per e-fold of variance
 _COMPARED = 32  # rotated coordinates in which they are compared
 
 
@@ -89,11 +91,14 @@ def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | floa
     return jnp.where((near | ~enough | (reach == 0))[None], sample, jnp.inf)
 
 
-def common_cluster(offsets: tuple[Array, Array], floor: Array, alpha: float) -> list[Array]:
-    """The rows of two aligned samples that form one cluster; none, if no gap ends it.
+def common_cluster(
+    offsets: tuple[Array, Array], floor: Array, alpha: float
+) -> tuple[list[Array], Array]:
+    """The rows of two aligned samples that form one cluster, or none; and the doubt about it.
 
     `offsets` are measured from the samples' centres, and `floor` is their rounding. Of several gaps
     this takes the first whose shift agrees with that of all the wider ones, as in Lepski's method.
+    The doubt is how far the shift of wider sets lies from the one chosen, if they hint at a bias.
     """
     each = [row_distances(x, jnp.zeros_like(x[:, 0])) + floor for x in offsets]
     distances, rows = jnp.concatenate(each), sum(map(len, each))
@@ -113,8 +118,19 @@ def common_cluster(offsets: tuple[Array, Array], floor: Array, alpha: float) -> 
     ends &= counts.min(axis=0) >= 2
 
     first = _widest_step(ordered, ends, ends.argmax())
-    tight = squares[:, first].mean() <= (_LOOSEST / alpha) ** 2 * points.shape[1]
-    disagrees = ends & (squared_norm(shifts - shifts[first][None]) > _ERRORS**2 * variances)
+    median = ordered[first // 2] / unit
+    tight = median <= _LOOSEST / alpha
+    tight &= squares[:, first].mean() <= (_HEAVIEST * median) ** 2 * points.shape[1]
+    price = jnp.log(ratio(variances, variances[first]).clip(1))
+    allowed = (_THRESHOLD[0] + _THRESHOLD[1] * price) * variances
+    disagrees = ends & (squared_norm(shifts - shifts[first][None]) > allowed)
     wider = disagrees & (jnp.arange(rows) > first)
-    last = ordered[jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), first)]
-    return [ends.any() & tight & (x <= last) for x in each]
+    last = jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), first)
+
+    found = ends.any() & tight
+    chosen = jnp.where(found, last, jnp.ceil(alpha * given).astype(last.dtype) - 1)
+    disagreement = squared_norm(shifts - jnp.where(found, shifts[last], 0)[None])
+    others = (jnp.arange(rows) > chosen) & (ends | ~found)
+    doubt = jnp.where(others, doubts(disagreement, variances[chosen], variances), 0)
+    doubt = unit * jnp.sqrt(doubt.max() * len(offsets[0]) / points.shape[1])
+    return [found & (x <= ordered[last]) for x in each], doubt

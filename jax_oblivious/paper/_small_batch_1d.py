@@ -17,7 +17,7 @@ from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort
 from jax_oblivious._kernels.intervals import conditional_mean, count_each, p_hat_of_shells
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
-from jax_oblivious.paper._far_rows import near_rows
+from jax_oblivious.paper._far_rows import near_rows, row_distances
 
 _QUANTILES = 16  # of each sample, for the median: the clean rows own three of them at alpha 0.2
 _PIECE = 4.0  # rows sorted, times 1 / alpha^2: enough for a quantile to land among the clean ones
@@ -92,15 +92,15 @@ def rows_inside(sample: Array, centre: Array, radius: Array) -> Array:
 def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Array:
     """The centre, with those coordinates mended that lie on another cluster than most of them do.
 
-    The rows that are nearest in most coordinates say where the others belong.
+    The row that is near in most coordinates, and its neighbours, say where the others belong.
     """
-    offsets = sample - centre[:, None]
-    distances = matmul(jnp.ones_like(centre), jnp.minimum(jnp.abs(offsets), radius))
+    offsets, ones = sample - centre[:, None], jnp.ones_like(centre)
+    misses = matmul(ones, jnp.minimum(jnp.abs(offsets), radius))
+    best = jnp.where(jnp.isfinite(sample[0]), misses, jnp.inf).argmin()
+    distances = row_distances(sample, jnp.where(jnp.isfinite(sample[:, best]), sample[:, best], 0))
     half = jnp.minimum(math.ceil(alpha * sample.shape[1] / 2), usable_rows(sample))
-    distances = jnp.where(jnp.isfinite(sample[0]), distances, jnp.inf)
-    # The count is exact, so that ties among rows that are far in all coordinates let none in.
-    found = distances <= kth_smallest(distances, half.clip(1))
-    found &= distances < len(centre) * radius * (1 - 1e-3)
+    found = (distances <= kth_smallest(distances, half.clip(1))) & (distances < jnp.inf)
+    found &= misses[best] < len(centre) * radius * (1 - 1e-3)
     mean = matmul(jnp.where(found[None], offsets, 0), normalized(found.astype(sample.dtype)))
     return centre + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
 

@@ -24,7 +24,7 @@ from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_nor
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
-from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
+from jax_oblivious._shift.result import DOUBT_BAR, ERROR_BAR, ShiftEstimate
 from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
@@ -201,7 +201,7 @@ def two_sample_shift(
     # The last k of the ladder is a whole cluster, if both samples show one that ends at a gap.
     offsets = s1 - centres[0][:, None], s2 - centre[:, None]
     floor = resolution(jnp.abs(jnp.stack(centres)).max())
-    members = _far_rows.common_cluster(offsets, floor, alpha)
+    members, doubt = _far_rows.common_cluster(offsets, floor, alpha)
     whole = members[0].any()
     kept = [
         jnp.where((own | ~whole)[None], x, jnp.inf) for x, own in zip(offsets, members, strict=True)
@@ -237,4 +237,6 @@ def two_sample_shift(
         ]
         shift = _with_counters(shift, moved.counters, optax.tree.sub(*means))
     shift = jax.tree.map(lambda leaf: jnp.where(blank, 0, leaf), shift)
-    return ShiftEstimate(shift, jnp.where(blank, jnp.inf, ERROR_BAR * error), status)
+    return ShiftEstimate(
+        shift, jnp.where(blank, jnp.inf, ERROR_BAR * error + DOUBT_BAR * doubt), status
+    )
