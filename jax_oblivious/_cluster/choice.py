@@ -23,7 +23,8 @@ _THRESHOLD_GROWTH = 3.0  # ...plus this per e-fold of variance that believing it
 _HIGHEST_PRICE = 10.0  # e-folds; or a window of tied rows, with no variance, could never be wrong
 _UNSEEN = 0.3  # of the bias that an edge could cause, the part counted before any is detected
 _MAX_SENSITIVITY = 0.9  # a window whose mean follows its centre this closely locates nothing
-_DOUBTED = 100.0  # a window with up to this many times the variance can cast doubt on another
+_DOUBTED = 100.0  # a window with up to this many times the variance can cast doubt on another...
+_HINT = 3.5  # ...by a disagreement of so many squared standard errors
 _LEAST_MERIT, _SHARPNESS = 0.05, 1.5  # of the least risk over a window's own, in the blend
 
 
@@ -41,7 +42,7 @@ def doubts(disagreement: Array, variance: Array, wider_variance: Array) -> Array
 
     A few hard examples in one of the samples look like this.
     """
-    chance = _THRESHOLD * (wider_variance - variance).clip(variance)
+    chance = _HINT * (wider_variance - variance).clip(variance)
     believable = wider_variance <= _DOUBTED * variance
     return jnp.where(believable & (disagreement > chance), disagreement, 0)
 

@@ -18,7 +18,7 @@ from jax_oblivious._jax.numerics import rounding, squared_norm, take
 from jax_oblivious._jax.selection import kth_smallest
 from jax_oblivious._shift import matching
 from jax_oblivious._shift.deconvolution import deconvolved_shift
-from jax_oblivious._shift.result import DOUBT_BAR, ERROR_BAR, ShiftEstimate
+from jax_oblivious._shift.result import ShiftEstimate, error_bar
 
 _TAPER = 1.5  # a softer edge has a steadier sensitivity; a harder one fits narrower gaps
 _RUNGS, _GROWTH = 20, 1.4  # the radii span a factor of 600, and more across empty space
@@ -81,7 +81,7 @@ def joint_shift(
     empty = jnp.minimum(*(sample.usable_rows for sample in samples)) < 2
     failed = empty | ~jnp.isfinite(fit.risk)
     weights = jnp.where(failed, 0, fit.weights)
-    error = ERROR_BAR * jnp.sqrt(fit.risk) + DOUBT_BAR * jnp.sqrt(fit.doubt)
+    error = error_bar(jnp.sqrt(fit.risk), jnp.sqrt(fit.doubt))
     error += jnp.where(ambiguous, jnp.sqrt(rival_distance), 0)
     found = optax.tree.sub(
         moved.weighted_sum(weights[0, : moved.size]),

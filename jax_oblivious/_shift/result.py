@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree
 
-ERROR_BAR = 2.5  # root risks; 1.65 would cover 90% of a normal error of known variance
-DOUBT_BAR = 1.25  # disagreements with a wider window, whose own estimate has an error too
+ERROR_BAR = 2.7  # root risks; 1.96 would cover 95% of a normal error of known variance
+_DOUBT_BAR = 2.0  # disagreements with a wider window, whose own estimate has an error too
 
 
 class ShiftEstimate(NamedTuple):
@@ -23,6 +24,11 @@ class ShiftEstimate(NamedTuple):
     shift: PyTree
     error: Array
     status: Array
+
+
+def error_bar(root_risk: Array, doubt: Array) -> Array:
+    """A bar that also reaches the estimate of a wider window, if that disagrees by `doubt`."""
+    return jnp.maximum(ERROR_BAR * root_risk, _DOUBT_BAR * doubt)
 
 
 ShiftEstimator = Callable[..., ShiftEstimate]

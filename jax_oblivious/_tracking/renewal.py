@@ -75,8 +75,10 @@ def _after_a_loss(
     valid, same = found.looseness < jnp.inf, decoded.around(centre)
     same &= found.masses <= _HEAVIER * mass
     rivalled = (found.looseness[1] < found.looseness[0] + _RIVAL) | ((place > 0) & valid[1])
-    heir = jnp.where(same.any(), same.argmax(), jnp.where(valid[place], place, 0))
-    return heir.astype(place.dtype), ~same.any() & rivalled
+    heir = jnp.where(
+        same.any(), same.argmax().astype(place.dtype), jnp.where(valid[place], place, 0)
+    )
+    return heir, ~same.any() & rivalled
 
 
 def _after_a_change(

@@ -113,7 +113,7 @@ class Run:
 
     def _state(self, key: Array, params: PyTree, anchor: Anchor, splits: bool) -> DescentState:
         slots, zeros = len(anchor.valid), jnp.zeros_like(anchor.mass)
-        ledger = Ledger(*[zeros] * len(Ledger._fields))._replace(may_split=zeros + splits)
+        ledger = Ledger(*[zeros] * len(Ledger._fields))._replace(may_split=zeros + int(splits))
         state = DescentState(
             params=_copies(params, slots),
             opt_state=_copies(self.optimizer.init(params), slots),

@@ -45,7 +45,9 @@ def read(seed: Array, batch: Any, lengths: Array, jumps: Array, alpha: float) ->
         lengths, score * jnp.minimum(_RADIUS[0] + _RADIUS[1] * slope**2, _RADIUS[2])
     )
     rows, usable = (weights > 0).sum(dtype=lengths.dtype), lengths < jnp.inf
-    first = usable & (jnp.cumsum(usable) <= 1 + (seed % _JUMP_ROWS).astype(jnp.int32))
+    first = usable & (
+        jnp.cumsum(usable, dtype=jnp.int32) <= 1 + (seed % _JUMP_ROWS).astype(jnp.int32)
+    )
     weights = normalized(jnp.where(jumps, first.astype(weights.dtype), weights))
     status = worst_of((rows < 1, Status.NO_USABLE_ROWS), (rows < MIN_CLEAN_ROWS, Status.FEW_ROWS))
     return Reading(batch.weighted_sum(weights), rows, status)
@@ -84,8 +86,8 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     starts &= (searching & ~stays) | (free & (jnp.cumsum(free) <= wanted))
 
     draws = hashing.uniform(state.keys[best, 0], (3, len(slots)))
-    rank = (draws[0] * tracked.sum()).astype(jnp.int32)
-    any_tracked = (jnp.cumsum(tracked)[None] > rank[:, None]).argmax(axis=1)
+    rank = (draws[0] * tracked.sum(dtype=draws.dtype)).astype(jnp.int32)
+    any_tracked = (jnp.cumsum(tracked, dtype=rank.dtype)[None] > rank[:, None]).argmax(axis=1)
     first = ~searching.any() & (slots == starts.argmax())
     parents = jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), best, any_tracked)
     born = jax.tree.map(lambda x: x[parents], ledger)

@@ -104,7 +104,10 @@ class Stages:
     def _anchor_next(self, roll: _Roll, state: DescentState, at: PyTree, centres: Array) -> _Roll:
         """Anchor the first path that is due."""
         tracker, first, old = self.tracker, state.step == 0, roll.anchor
-        slot, slots = roll.due.argmax(), jnp.arange(len(roll.due), dtype=jnp.int32)
+        slot, slots = (
+            roll.due.argmax().astype(jnp.int32),
+            jnp.arange(len(roll.due), dtype=jnp.int32),
+        )
         key = jax.random.fold_in(checks.wrap_key(state.keys[slot]), 2**31)
         batch = draw_batch(self.oracle, key, take(at, slot), self.rows, self.microbatch_size)[0]
         frame = tracker.frame(old.shared)
@@ -121,7 +124,7 @@ class Stages:
         measured = jnp.where(roll.due & (slots == slot), 0, roll.ledger.anchor_noise)
         ledger = jax.tree.map(lambda x: jnp.broadcast_to(x[slot], x.shape), roll.ledger)
         ledger = ledger._replace(role=roles.astype(zeros.dtype), anchor_noise=zeros, jumps=zeros)
-        fresh = new.mass, new.tracks, ledger, roll.parents[slot][None] + 0 * slots
+        fresh = new.mass, new.tracks, ledger, jnp.full_like(slots, roll.parents[slot])
         kept = old.mass, old.tracks, roll.ledger._replace(anchor_noise=measured), roll.parents
         mass, tracks, ledger, parents = jax.vmap(optax.tree.where)(new.valid, fresh, kept)
 
@@ -145,8 +148,8 @@ class Stages:
 
         shrunk = ledger.noise * NOISE_CHANGE < ledger.anchor_noise
         grown = ledger.noise > NOISE_CHANGE * ledger.anchor_noise
-        beaten = ~(ABOUT_AS_TIGHT * scores.min() >= jnp.where(searching, jnp.inf, scores).min())
-        ahead = beaten & (slots == scores.argmin())
+        beaten = ABOUT_AS_TIGHT * scores.min() < jnp.where(searching, jnp.inf, scores).min()
+        ahead = beaten & (scores == scores.min())
         lost = has(state.status, Status.NO_MATCH)
         due = jnp.where(searching, shrunk & ahead, (shrunk & settled) | grown | lost)
         # A migrated path may need its anchor at once.
@@ -174,7 +177,7 @@ class Stages:
 
         starts, parents, born = search.review(state, stage & settled[leader])
         ledger = jax.vmap(optax.tree.where)(starts, born, ledger._replace(round_score=ledger.score))
-        parents = roll.parents[jnp.where(starts, parents, slots)]
+        parents = roll.parents[jnp.where(starts, parents.astype(jnp.int32), slots)]
         params, opt_state = take((state.params, state.opt_state), parents)
         return with_ledger(state, ledger)._replace(
             params=params,

@@ -21,7 +21,7 @@ from jax_oblivious._jax.selection import sort
 _FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
 _MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance
 _ROOM = 16.0  # past a gap, the reach is at most this many times the cluster's own
-_SAME = 1 / 32  # the part by which two counts of one cluster may differ
+_SAME = 32  # two counts of one cluster may differ by one row in so many
 _LOOSEST = 4.0  # over alpha: how much farther out than its densest rows a cluster's median can be
 _HEAVIEST = 8.0  # and how much farther than that its root mean square
 _THRESHOLD = 2.0, 3.0  # squared standard errors of disagreement; and more per e-fold of variance
@@ -52,7 +52,7 @@ def _widest_step(ordered: Array, ends: Array, first: Array) -> Array:
         jnp.arange(len(ordered)),
         jnp.append(ratio(ordered[1:], ordered[:-1].clip(max=largest)), jnp.inf),
     )
-    nearby = ends & (index >= first) & (index <= first + (_SAME * first).astype(index.dtype))
+    nearby = ends & (index >= first) & (index <= first + first // _SAME)
     return jnp.where(nearby, jnp.where(ordered < jnp.inf, steps, 0), 0).argmax()
 
 
@@ -71,7 +71,7 @@ def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Arr
     misses = jnp.abs(gaps.counts_of(ordered) - mass * present)
     misses = jnp.where(_ends(ordered, median + floor), misses, jnp.inf)
     last, beyond = jnp.append(ordered, jnp.inf)[misses.argmin() + jnp.arange(2)]
-    ended = misses.min() <= _SAME * mass * present + 1
+    ended = misses.min() <= mass * present / _SAME + 1
 
     members = ended & (distances <= last)
     squares = jnp.where(members[None], (sample - centre[:, None]) / last, 0) ** 2

@@ -24,7 +24,7 @@ from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_nor
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
-from jax_oblivious._shift.result import DOUBT_BAR, ERROR_BAR, ShiftEstimate
+from jax_oblivious._shift.result import ShiftEstimate, error_bar
 from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
@@ -237,6 +237,4 @@ def two_sample_shift(
         ]
         shift = _with_counters(shift, moved.counters, optax.tree.sub(*means))
     shift = jax.tree.map(lambda leaf: jnp.where(blank, 0, leaf), shift)
-    return ShiftEstimate(
-        shift, jnp.where(blank, jnp.inf, ERROR_BAR * error + DOUBT_BAR * doubt), status
-    )
+    return ShiftEstimate(shift, jnp.where(blank, jnp.inf, error_bar(error, doubt)), status)

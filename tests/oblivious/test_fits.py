@@ -104,6 +104,7 @@ def midway():
     return run, first, state
 
 
+@pytest.mark.integration
 def test_children_inherit_the_schedule_and_a_checkpoint_resumes_the_search():
     run, first, state = midway()
     assert state.valid.sum() > first.valid.sum()
@@ -114,6 +115,7 @@ def test_children_inherit_the_schedule_and_a_checkpoint_resumes_the_search():
     chex.assert_trees_all_equal(state, restored)
 
 
+@pytest.mark.integration
 def test_no_path_starts_after_pruning_and_a_clearly_better_search_path_survives_it():
     run, _, state = midway()
     state = jo.prune(state, lambda w: jnp.sum((w - TRUTH) ** 2))

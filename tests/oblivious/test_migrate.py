@@ -46,6 +46,7 @@ def errors(state):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.integration
 def test_a_descent_goes_on_along_the_same_candidates(estimator, tmp_path):
     run = descent(estimator)
     state, old = opened(f"descent-{estimator}", jax.eval_shape(run.init, KEY, START), tmp_path)
@@ -56,6 +57,7 @@ def test_a_descent_goes_on_along_the_same_candidates(estimator, tmp_path):
     assert errors(state)[1] < 0.05 < 5 < errors(state)[0] and not info.status.any()
 
 
+@pytest.mark.integration
 def test_a_descent_that_is_restored_into_a_template_runs_in_a_loop_with_its_first_anchor():
     run, data = descent("paper"), (DATA / "0.3.0" / "descent-paper.msgpack").read_bytes()
     state = flax.serialization.from_bytes(jax.eval_shape(run.init, KEY, START), data)
@@ -88,6 +90,7 @@ def test_sources_that_were_out_stay_out(tmp_path):
 
 
 @pytest.mark.parametrize("stored", ["paper", "coordinatewise"])
+@pytest.mark.integration
 def test_the_coordinate_wise_runs_of_release_0_2_0_become_todays(stored):
     run, template = old_run()
     data = (DATA / f"descent-{stored}-v1.msgpack").read_bytes()

@@ -78,6 +78,7 @@ def test_format_version_1_opens():
     assert norm(state.params[state.valid] - 3) < 0.1
 
 
+@pytest.mark.integration
 def test_jit_of_vmap_over_keys_with_paths_in_groups_and_microbatches():
     run = functools.partial(solve, parallel_paths=3, microbatch_size=40)
     solutions = jax.jit(jax.vmap(run))(jnp.stack([KEY, *keys(2)]))
@@ -85,6 +86,7 @@ def test_jit_of_vmap_over_keys_with_paths_in_groups_and_microbatches():
     assert norm(jax.vmap(lambda s: s.best(loss))(solutions) - 3, 1).max() < 0.1
 
 
+@pytest.mark.integration
 def test_pruning_keeps_the_right_path_and_stops_querying_for_the_rest(capsys):
     queries = []
 
@@ -102,6 +104,7 @@ def test_pruning_keeps_the_right_path_and_stops_querying_for_the_rest(capsys):
 
 
 @pytest.mark.parametrize("parallel_paths", [1, 2])
+@pytest.mark.integration
 def test_a_diverging_path_changes_no_other(parallel_paths):
     oracle = jo.problems.corrupt(
         lambda key, x: x**3 - 1, 0.25, jo.problems.cauchy(1e3), jo.problems.gaussian(0.1)
@@ -116,6 +119,7 @@ def test_a_diverging_path_changes_no_other(parallel_paths):
         assert norm(wild.best(lambda x: -jnp.sum(x**2)) - 1) < 0.1
 
 
+@pytest.mark.integration
 def test_a_candidate_outside_the_cluster_is_not_taken_for_its_mean_with_strays():
     oracle = jo.problems.corrupt(
         lambda key, x: x, 0.25, jo.problems.cauchy(1e3), jo.problems.gaussian(0.1)
@@ -163,10 +167,12 @@ def test_a_second_call_traces_nothing_and_the_cache_lets_an_oracles_data_go():
     assert alive() is None
 
 
+@pytest.mark.integration
 def test_the_papers_estimator_trains_under_its_older_name_too():
     assert norm(solve(estimator="coordinatewise", sigma=0.3).best(loss) - 3) < 0.2
 
 
+@pytest.mark.integration
 def test_the_papers_decoder_and_estimator_plug_in():
     oracle = jo.problems.corrupt(
         lambda key, x: x - 3, 0.5, jo.problems.atoms(1e4), jo.problems.gaussian(0.1)
@@ -185,6 +191,7 @@ def test_the_papers_decoder_and_estimator_plug_in():
     assert norm(solution.best(loss) - 3) < 0.2
 
 
+@pytest.mark.integration
 def test_the_robust_mean_gives_one_model_under_an_adversary_who_sees_the_parameters():
     def oracle(key, x):
         coin, noise = jax.random.split(key)

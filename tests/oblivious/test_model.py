@@ -95,6 +95,7 @@ def test_aggregate_says_when_it_has_to_choose_among_clusters_that_were_hidden():
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("factor", [0.85, 1.15])
+@pytest.mark.integration
 def test_aggregate_stays_on_its_own_cluster_while_all_of_them_jump(estimator, factor):
     """The noise changes hundredfold, and each step lands one cluster on another's old place."""
     offsets = np.repeat([0.0, 1e3, 2e3], [43, 43, 42])[:, None]

@@ -53,6 +53,7 @@ def test_a_checkpoint_from_a_later_format_is_reported_and_left_alone():
 @pytest.mark.parametrize(
     "stored", ["paper-v1.msgpack", "coordinatewise-v1.msgpack", "coordinatewise-v1.pickle"]
 )
+@pytest.mark.integration
 def test_a_run_with_a_coordinate_wise_estimator_of_release_0_2_0_goes_on(stored):
     """Saved after three steps. Never regenerate these files."""
     oracle = jo.problems.corrupt(

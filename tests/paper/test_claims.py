@@ -23,6 +23,7 @@ def test_the_bound_on_the_median_is_tight(alpha):
     assert np.median(x + y) == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.integration
 def test_two_problems_give_one_law_and_the_list_holds_both_minimisers():
     oracles = paper.indistinguishable_oracles()
     for oracle in oracles:
@@ -65,6 +66,7 @@ def test_a_small_corruption_gives_a_list_of_one():
     assert found.valid.tolist() == [True] and best_error(found, 0) < 0.25
 
 
+@pytest.mark.integration
 def test_the_reverse_reduction_recovers_the_mean():
     rng = np.random.default_rng(0)
     rows = np.float32(4 + 0.1 * rng.normal(size=(2000, 2)) + 1e4 * (rng.random((2000, 1)) < 0.5))
@@ -95,6 +97,7 @@ def test_the_learner_returns_the_best_iterate_not_the_last():
     ],
     ids=["quadratic", "non-convex"],
 )
+@pytest.mark.integration
 def test_noisy_grad_desc_reaches_a_small_true_gradient(function, cache_anchor):
     true = jax.grad(function)
     oracle = jo.problems.corrupt(
@@ -239,6 +242,7 @@ def test_an_argument_that_has_no_effect_draws_a_warning(name):
         descend(smoothness=1.0, steps=3, **{name: 0.3})
 
 
+@pytest.mark.integration
 def test_the_printed_schedule_converges_at_the_theorems_rate():
     """After `T` steps the gradient is at most `sqrt(2 L F / T)`, plus a multiple of `eta * sigma`.
 

@@ -83,6 +83,7 @@ def test_the_anchor_waits_for_a_usable_batch_and_a_changed_law_is_reported():
     assert feed(batch(0), batch(1, alpha=1), state=state)[2] == ["OK", "NOISE_CHANGED"]
 
 
+@pytest.mark.integration
 def test_a_vmap_over_slots_follows_each_cluster_through_a_jump_onto_anothers_place():
     offsets = np.repeat([0.0, 9.0, -20.0], [36, 52, 40])[:, None]
     states = jax.vmap(lambda slot: jo.aggregate(KEY, 0.25, slot, estimator="paper").init(START))(
@@ -126,6 +127,7 @@ def test_noisy_grad_desc_trains_on_real_gradients():
 
 
 @pytest.mark.parametrize("width", [3, 31])
+@pytest.mark.integration
 def test_long_steps_in_few_dimensions(width):
     rng, state, wrong = np.random.default_rng(0), TX.init(jnp.zeros(width)), 0
     for _ in range(60):
@@ -145,12 +147,14 @@ def test_rare_hard_examples_count_in_full():
 
 
 @pytest.mark.parametrize("name", ["clean-skewed", "clean-hard-examples", "heavier-decoys"])
+@pytest.mark.integration
 def test_the_shift_keeps_up_with_the_clairvoyant_one_on_many_rows(name):
     case = dataclasses.replace(paper_rows.NAMED[name], rows=8192)
     ours, clairvoyant = paper_rows.errors(case, 2, 12, seed=0)
     assert ours < 1.2 * clairvoyant
 
 
+@pytest.mark.integration
 def test_the_error_bar_on_a_wide_lattice():
     case = shift_cases.Case("", 0.3, 256, shift_cases.atoms(-20, -10, 10, 20, collinear=True))
     moved, reference, shift, _ = shift_cases.draw_trials(case, 300, 20, 0)
