@@ -54,7 +54,7 @@ class Inputs:
 
 
 def lengths(rows: Array) -> Array:
-    return jnp.sqrt(jnp.einsum("ij,ij->i", rows, rows))
+    return jnp.sqrt(jnp.einsum("ij,ij->i", rows, rows, precision=jax.lax.Precision.HIGHEST))
 
 
 def setting(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:

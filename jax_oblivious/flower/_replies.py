@@ -1,5 +1,7 @@
 """Reading the nodes' replies, and writing them again in a form that any strategy can aggregate."""
 
+import collections
+import contextlib
 import copy
 import io
 import logging
@@ -15,6 +17,7 @@ from numpy.lib import format as npy
 log = logging.getLogger("flwr")
 Arrays = dict[str, np.ndarray]
 
+_LOSS_RANGE = 10.0  # a reported loss is believed within this factor of the median one
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 
 
@@ -33,6 +36,8 @@ def view(array: Array) -> np.ndarray:
     if array.stype != "numpy.ndarray" or (version := npy.read_magic(stream)) not in _HEADER_READERS:
         return array.numpy()
     shape, transposed, dtype = _HEADER_READERS[version](stream)
+    if min(shape, default=0) < 0:  # NumPy would read it as "the rest", and Flower would not
+        raise ValueError(f"an array has the shape {shape}")
     flat = np.frombuffer(array.data, dtype, math.prod(shape), stream.tell())
     return flat.reshape(shape, order="F" if transposed else "C")
 
@@ -54,6 +59,35 @@ def read_like(record: ArrayRecord, model: Arrays) -> Arrays:
     return arrays
 
 
+def _shapes(record: ArrayRecord) -> frozenset:
+    arrays = {name: view(array) for name, array in record.items()}
+    return frozenset((name, x.shape, x.dtype.str) for name, x in arrays.items())
+
+
+def _array_records(messages: Iterable[Message]) -> list[ArrayRecord]:
+    contents = (message.content for message in messages if not message.has_error())
+    return [record for content in contents for record in content.array_records.values()]
+
+
+def trained_part(model: Arrays, messages: list[Message], trusted: ArrayRecord | None) -> Arrays:
+    """The arrays that the nodes train, as they were sent out.
+
+    Nodes may return only part of the model, such as its adapters. If the server had no model, they
+    start from zeros. The trusted update says which arrays those are, or else most of the nodes do.
+    """
+    votes: collections.Counter = collections.Counter()
+    for record in _array_records(messages) if trusted is None else [trusted]:
+        with contextlib.suppress(Exception):  # `readable` logs such a reply
+            form = frozenset(record) if model else _shapes(record)
+            votes[form] += bool(form) and (not model or form <= set(model))
+    if not +votes:
+        return model
+    form = max(votes, key=lambda form: (votes[form], len(form)))
+    if model:
+        return {name: array for name, array in model.items() if name in form}
+    return {name: np.zeros(shape, dtype) for name, shape, dtype in sorted(form)}
+
+
 def _only(records: Mapping[str, Any], kind: str) -> Any:
     if len(records) != 1:
         raise ValueError(f"it has {len(records)} of {kind}, not one")
@@ -68,7 +102,9 @@ def _read(message: Message, model: Arrays | None, keys: list[str]) -> Reply:
         value = metrics.get(key)
         if not (isinstance(value, int | float) and 0 <= float(value) < np.inf and metrics[keys[0]]):
             raise ValueError(f"its {key!r} is {value!r}, not a positive number")
-    arrays = model and read_like(_only(message.content.array_records, "ArrayRecord"), model)
+    arrays = None
+    if model is not None:
+        arrays = read_like(_only(message.content.array_records, "ArrayRecord"), model)
     return Reply(message, metrics, float(metrics[keys[0]]), arrays)
 
 
@@ -130,6 +166,17 @@ def _arrays_in_form(reply: Reply, model: Arrays) -> ArrayRecord:
         )
 
 
+def _usual_name(records: Iterable[Mapping[str, Any]]) -> str:
+    return statistics.mode(next(iter(each)) for each in records)
+
+
+def _bound_losses(metrics: list[dict], key: str) -> None:
+    """`QFedAvg` weighs by powers of the loss, so a tiny one stops it and a huge one takes over."""
+    median = statistics.median_high(each[key] for each in metrics)
+    for each in metrics:
+        each[key] = float(min(max(each[key], median / _LOSS_RANGE), median * _LOSS_RANGE))
+
+
 def rewritten(
     replies: dict[int, Reply], shares: dict[int, float], model: Arrays | None, keys: list[str]
 ) -> list[Message]:
@@ -139,16 +186,18 @@ def rewritten(
         return []
     weights = [share for share in shares.values() if share > 0]
     unit = min(reply.examples / weight for reply, weight in zip(kept, weights, strict=True))
-    first, messages = kept[0].message.content, []
-    for reply, weight, metrics in zip(
-        kept, weights, _alike_metrics(kept, weights, keys), strict=True
-    ):
+    contents, alike = [reply.message.content for reply in kept], _alike_metrics(kept, weights, keys)
+    for key in keys[1:]:
+        _bound_losses(alike, key)
+    metrics_name, messages = _usual_name(x.metric_records for x in contents), []
+    arrays_name = model and _usual_name(x.array_records for x in contents)
+    for reply, weight, metrics in zip(kept, weights, alike, strict=True):
         unchanged = math.isclose(unit * weight, reply.examples, rel_tol=1e-5)
         metrics[keys[0]] = reply.metrics[keys[0]] if unchanged else unit * weight
         records: dict[str, Any] = dict(reply.message.content.config_records)
-        records[next(iter(first.metric_records))] = MetricRecord(metrics)
-        if model is not None:
-            records[next(iter(first.array_records))] = _arrays_in_form(reply, model)
+        records[metrics_name] = MetricRecord(metrics)
+        if model and arrays_name:
+            records[arrays_name] = _arrays_in_form(reply, model)
         messages.append(copy.copy(reply.message))
         messages[-1].content = RecordDict(records)
     return messages

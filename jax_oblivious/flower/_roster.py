@@ -4,6 +4,8 @@ Each model is sketched by itself and the records stay on the host, so neither th
 compiled programs depend on how many nodes there have been.
 """
 
+import functools
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._boundary.weights import LARGEST_WEIGHT, cap_weights
@@ -25,13 +28,24 @@ from jax_oblivious.flower._replies import Arrays
 
 _ABSENT = 10  # departed nodes that are remembered, for each one that is connected
 _LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
+_HUGE = 100.0  # beside larger entries, float32 sums would round a small delta away
 _BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
 
 
+def _words(seed: int) -> Array:
+    """A seed of any size as key data, whatever JAX's default generator and integer width."""
+    high = functools.reduce(
+        operator.xor, (seed >> bit for bit in range(32, seed.bit_length(), 32)), 0
+    )
+    return jnp.array(np.array([high % 2**32, seed % 2**32], np.uint32))
+
+
 def _subtract(trained: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """An entry that has stayed as it was differs by zero, even if it is infinite."""
     with np.errstate(all="ignore"):
         exact = np.promote_types(start.dtype, np.float32)
-        return np.asarray(np.subtract(trained, start, dtype=exact), np.float32)
+        delta = np.subtract(trained, start, dtype=exact)
+        return np.asarray(np.where(trained == start, 0, delta), np.float32)
 
 
 def _projected(array: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -85,7 +99,7 @@ class Roster:
 
     def __init__(self, alpha: float, seed: int) -> None:
         self.alpha, self.connected = alpha, 0
-        self.seed = np.asarray(hashing.seed_of(jax.random.key(seed)))
+        self.seed = np.asarray(hashing.seed_of(checks.wrap_key(_words(seed))))
         self.guidance = np.asarray(records.first_guidance(jnp.float32(0)))
         self.records: dict[int, np.ndarray] = {}
         self.path: Arrays = {}
@@ -103,19 +117,30 @@ class Roster:
             del self.records[node]
 
     def _sketches(self, model: Arrays, trained: Iterable[Arrays]) -> list[LeafSketches]:
-        """Of each model's delta, and last of the path. The map is linear, so no delta is formed."""
+        """Of each model's delta, and last of the path.
+
+        The map is linear, so a delta is formed only where a huge constant, such as a causal mask,
+        would drown it.
+        """
         rng, factors = np.random.default_rng(int(self.seed)), {}
         for name, leaf in self.path.items():
             blocks = leaf.size // _BLOCK if leaf.size > 4 * _COMBINATIONS * _BLOCK else 0
             normal = rng.standard_normal((_COMBINATIONS, blocks)) / np.sqrt(_COMBINATIONS)
             factors[name] = normal.astype(np.promote_types(model[name].dtype, np.float32))
+        starts = {
+            name: _projected(model[name], each)
+            for name, each in factors.items()
+            if np.abs(model[name]).max(initial=0) < _HUGE
+        }
 
-        def project(arrays: Arrays) -> list[np.ndarray]:
-            return [_projected(arrays[name], each) for name, each in factors.items()]
+        def delta(arrays: Arrays, name: str) -> np.ndarray:
+            if name in starts:
+                return _subtract(_projected(arrays[name], factors[name]), starts[name])
+            own = _subtract(arrays[name], model[name])
+            return _projected(own, factors[name]).astype(np.float32)
 
-        start = project(model)
-        rows = [list(map(_subtract, project(arrays), start)) for arrays in trained]
-        rows.append([np.asarray(leaf, np.float32) for leaf in project(self.path)])
+        rows = [[delta(arrays, name) for name in factors] for arrays in trained]
+        rows.append([_projected(self.path[n], x).astype(np.float32) for n, x in factors.items()])
         entries = tuple(leaf.size for leaf in self.path.values())
         return jax.device_get([_sketch(row, self.seed, entries) for row in rows])
 

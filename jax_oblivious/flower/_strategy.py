@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.common.constant import SUPERLINK_NODE_ID
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedXgbBagging, FedXgbCyclic, Strategy
 from flwr.serverapp.strategy.dp_adaptive_clipping import DifferentialPrivacyAdaptiveBase
@@ -50,6 +51,11 @@ def _check_wrappable(strategy: Any) -> None:
             raise ValueError(f"Robust cannot wrap {name}: {_NOT_PRIVATE}")
         if isinstance(layer, FedXgbBagging | FedXgbCyclic):
             raise ValueError(f"Robust cannot wrap {name}: its replies are trees, not numbers.")
+    if type(strategy).start is not Strategy.start:
+        checks.warn(
+            f"Robust runs Flower's usual loop, so {type(strategy).__name__}.start will not be "
+            "called. Put that code in a subclass of Robust."
+        )
 
 
 def _check_not_inside_privacy(robust: "Robust") -> None:
@@ -86,13 +92,25 @@ def _in_own_dtypes(
     return ArrayRecord(arrays)
 
 
+def _is_superlink(message: Message) -> bool:
+    return message.metadata.src_node_id == SUPERLINK_NODE_ID
+
+
+def _read_trusted(trained: ArrayRecord | None, model: Arrays) -> Arrays | None:
+    try:
+        return None if trained is None else _replies.read_like(trained, model)
+    except ValueError as error:
+        raise ValueError(f"The result of trusted_update does not fit: {error}.") from error
+
+
 class Robust(Strategy):
     """Guards a Flower strategy against Byzantine and faulty nodes, as `aggregate_sources` would.
 
     The wrapped strategy sees only the replies that count, with their numbers of examples capped.
     Evaluations are weighed likewise. A reply that is an error or is malformed is logged and left
     out. A training round's metrics also hold `weight-<node id>`, the share of each node that
-    replied, and `status`, a `Status` code.
+    replied, and `jax-oblivious-status`, a `Status` code. That is also under `status`, unless the
+    nodes report a metric of that name.
 
     Args:
         strategy: an instance of a strategy of `flwr.serverapp.strategy`. Those for XGBoost and for
@@ -157,45 +175,61 @@ class Robust(Strategy):
         self._roster.attend(grid.get_node_ids())
         return messages
 
-    def _trusted(self, model: Arrays) -> Arrays | None:
+    def _trusted(self, model: Arrays) -> ArrayRecord | None:
         if self._trusted_update is None:
             return None
         trained = self._trusted_update(_replies.as_record(model))
         if not isinstance(trained, ArrayRecord):
             raise TypeError(f"trusted_update must return an ArrayRecord, got {type(trained)}.")
-        try:
-            return _replies.read_like(trained, model)
-        except ValueError as error:
-            raise ValueError(f"The result of trusted_update does not fit: {error}.") from error
+        return trained
+
+    def _trained_part(
+        self, sent: Arrays, replies: list[Message], trusted: ArrayRecord | None
+    ) -> Arrays:
+        """After the first round it stays as it is, so that no later majority can change it."""
+        if self._roster.path and set(self._roster.path) <= set(sent):
+            floats = {name for name, array in sent.items() if array.dtype.kind == "f"}
+            if floats == set(self._roster.path):
+                return sent
+        return _replies.trained_part(sent, replies, trusted)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """The next model and the round's metrics; or None twice, if no reply can be read."""
-        if (model := self._model) is None:
+        if self._model is None:
             raise RuntimeError("Call configure_train first: deltas are taken from its model.")
-        replies, keys = list(replies), self._weight_key() + self._setting("train_loss_key")
-        if not (readable := _replies.readable(replies, model, keys)):
+        # The SuperLink answers under its own id for nodes that it has lost.
+        replies = [x for x in replies if not (x.has_error() and _is_superlink(x))]
+        keys, trusted = (
+            self._weight_key() + self._setting("train_loss_key"),
+            self._trusted(self._model),
+        )
+        model = self._trained_part(self._model, replies, trusted)
+        if not (model and (readable := _replies.readable(replies, model, keys))):
             return None, None
         reports = {node: (reply.arrays or {}, reply.examples) for node, reply in readable.items()}
-        shares, status = self._roster.judge(model, reports, self._trusted(model))
-        if status != Status.OK:
-            log.warning("Round %d: %s. %s", server_round, status.name, status.message)
+        shares, status = self._roster.judge(model, reports, _read_trusted(trusted, model))
 
         arrays, metrics = None, None
         if kept := _replies.rewritten(readable, shares, model, keys):
             arrays, metrics = self._inner().aggregate_train(server_round, kept)
         if arrays is None:
             arrays = _replies.as_record(model)
+            # Bulyan, for one, gives up on too few replies.
+            status = Status.FEW_ROWS if status == Status.OK else status
         else:
             nodes = [node for node, share in shares.items() if share > 0]
             trained, weights = [reports[n][0] for n in nodes], [shares[n] for n in nodes]
             arrays = _in_own_dtypes(arrays, model, trained, weights)
             self._roster.advance(model, _replies.read_like(arrays, model))
+        if status != Status.OK:
+            log.warning("Round %d: %s. %s", server_round, status.name, status.message)
         metrics = MetricRecord() if metrics is None else metrics
         for node in (reply.metadata.src_node_id for reply in replies):
             metrics[f"weight-{node}"] = shares.get(node, 0.0)
-        metrics["status"] = int(status)
+        metrics["jax-oblivious-status"] = int(status)
+        metrics.setdefault("status", int(status))
         return arrays, metrics
 
     def configure_evaluate(
