@@ -77,7 +77,7 @@ def _show(report: jobs.Report) -> jobs.Report:
 def _plot(aligned: alignment.Alignment | None, reports: list[jobs.Report], output: Path) -> None:
     weights = [report.source_weights for report in reports if report.source_weights is not None]
     panels = len(reports) + len(weights)
-    heights = [2.5] * (aligned is not None) + [3.2 * panels] * (panels > 0)
+    heights = [2.8] * (aligned is not None) + [3.2 * panels] * (panels > 0)
     figure = require("matplotlib.figure", "demo").Figure((8.5, sum(heights)), layout="constrained")
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if aligned is not None:

@@ -82,30 +82,34 @@ def unknowns(args):
 
 
 def many_small_fits(args):
-    """Ours under `vmap`, against a loop of RANSAC, on problems of 3 unknowns and 200 examples."""
+    """Ours under `vmap`, against a loop of RANSAC, on problems of 3 unknowns and 200 examples.
+
+    A loop's time for each fit does not depend on their number, so RANSAC gets a tenth of them.
+    """
     problems = [many_unknowns(simulated_errors(200, seed), 3, seed) for seed in range(args.fits)]
     x, y = (np.float32([getattr(p, name) for p in problems]) for name in "xy")
     options = {"steps": 64, "rows": 100, "list_size": 5, "anchor_batch_size": 200}
-
-    def fit(key, x, y):
-        return fit_methods.solve(key, x, y, **options).best()
-
     keys = jax.random.split(jax.random.key(args.seeds[0]), args.fits)
-    ours, ransac = (
-        jax.jit(jax.vmap(fit)).lower(keys, x, y).compile(),
-        tuned("RANSAC", problems[:20]),
-    )
-    results = {
-        "ours": timed(ours, keys, x, y),
-        "RANSAC": timed(lambda: [ransac(p.x, p.y, args.seeds[0]) for p in problems]),
+
+    def ours(estimator):
+        def fit(key, x, y):
+            return fit_methods.solve(key, x, y, estimator=estimator, **options).best()
+
+        return timed(jax.jit(jax.vmap(fit)).lower(keys, x, y).compile(), keys, x, y)
+
+    some = problems[: max(args.fits // 10, 1)]
+    ransac, table = tuned("RANSAC", some[:10]), Table(args, "many-small-fits")
+    runs = {
+        "RANSAC": lambda: timed(lambda: [ransac(p.x, p.y, args.seeds[0]) for p in some]),
+        "the paper's estimator": lambda: ours("paper"),
+        "the default": lambda: ours("joint"),
     }
-    table = Table(args, "many-small-fits")
-    for name, (models, took) in results.items():
-        errors = [p.error(np.asarray(w)) for p, w in zip(problems, models, strict=True)]
-        solved = np.mean(list(map(fit_cases.Problem.solved_by, problems, errors)))
-        table.add(
-            {"method": name, "mean error": np.mean(errors), "solved": solved, "seconds": took}
-        )
+    for name, run in runs.items():
+        models, took = run()
+        errors = [p.error(np.asarray(w)) for p, w in zip(problems, models, strict=False)]
+        row = {"method": name, "fits": len(errors), "mean error": np.mean(errors)}
+        row["solved"] = np.mean(list(map(fit_cases.Problem.solved_by, problems, errors)))
+        table.add(row | {"ms a fit": 1e3 * took / len(errors)})
 
 
 def _height(points):
@@ -167,7 +171,8 @@ def main():
         fits=1000,
     )
     if args.quick:
-        args.seeds, args.unknowns, args.fits = [0], [3], 2
+        args.seeds, args.unknowns = [0], [3]
+        args.parts = [part for part in args.parts if part != "many_small_fits"]  # slow to compile
     for part in args.parts:
         parts[part](args)
 
