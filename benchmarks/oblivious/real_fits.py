@@ -85,24 +85,26 @@ def many_small_fits(args):
     """Ours under `vmap`, against a loop of RANSAC, on problems of 3 unknowns and 200 examples.
 
     A loop's time for each fit does not depend on their number, so RANSAC gets a tenth of them.
+    So does the default estimator, which is slow here: every fit waits whenever one has to search.
     """
     problems = [many_unknowns(simulated_errors(200, seed), 3, seed) for seed in range(args.fits)]
     x, y = (np.float32([getattr(p, name) for p in problems]) for name in "xy")
-    options = {"steps": 64, "rows": 100, "list_size": 5, "anchor_batch_size": 200}
+    options = {"steps": 100, "rows": 128, "anchor_batch_size": 512}
     keys = jax.random.split(jax.random.key(args.seeds[0]), args.fits)
 
-    def ours(estimator):
+    def ours(estimator, count):
         def fit(key, x, y):
             return fit_methods.solve(key, x, y, estimator=estimator, **options).best()
 
-        return timed(jax.jit(jax.vmap(fit)).lower(keys, x, y).compile(), keys, x, y)
+        data = keys[:count], x[:count], y[:count]
+        return timed(jax.jit(jax.vmap(fit)).lower(*data).compile(), *data)
 
     some = problems[: max(args.fits // 10, 1)]
     ransac, table = tuned("RANSAC", some[:10]), Table(args, "many-small-fits")
     runs = {
         "RANSAC": lambda: timed(lambda: [ransac(p.x, p.y, args.seeds[0]) for p in some]),
-        "the paper's estimator": lambda: ours("paper"),
-        "the default": lambda: ours("joint"),
+        "the paper's estimator": lambda: ours("paper", args.fits),
+        "the default": lambda: ours("joint", len(some)),
     }
     for name, run in runs.items():
         models, took = run()

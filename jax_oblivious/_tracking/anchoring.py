@@ -42,7 +42,7 @@ class Decoded(NamedTuple):
 
 def decode(tracker: Renewable, frame: Frame, view: View) -> Decoded:
     unit = find_unit(view.sketch, alpha=tracker.alpha, present=view.present)
-    unit = jnp.where(frame.unit > 0, frame.unit, unit).astype(unit.dtype)
+    unit = jnp.where(frame.unit > 0, frame.unit.astype(unit.dtype), unit)
     sample = as_sample(view.sketch, unit, view.present)
     sigma = None if tracker.sigma is None else jnp.asarray(tracker.sigma, unit.dtype) / unit
     found = shortlist(frame.seed, sample, tracker.alpha, sigma)
