@@ -85,8 +85,10 @@ class Stepper:
     microbatch_size: int | None
     searches: bool
 
-    def _read(self, seed: Array, path: _Path, shared: Any, batch: Any) -> tuple[Reading, _Path]:
-        tracker, ledger = self.tracker, Ledger(*path.ledger)
+    def _read(
+        self, seed: Array, path: _Path, state: DescentState, batch: Any
+    ) -> tuple[Reading, _Path]:
+        tracker, ledger, shared = self.tracker, Ledger(*path.ledger), state.anchor.shared
         # A search is dear, so a path that the last one did not help tries again only now and then.
         thorough = ~has(path.info.status, Status.NOISE_CHANGED) | (seed % _RETRY == 0)
         view = View(batch, batch.sketch(tracker.frame(shared).seed), thorough=thorough)
@@ -106,8 +108,12 @@ class Stepper:
             reading, track, centre = when(~searching, tracked, nothing)
             ledger, lengths = _measured(ledger, view, centre, tracker.alpha)
             jumps = ledger.jumps > 0
+            step = state.step.astype(lengths.dtype)
+            widest = search.widest_radius(optax.tree.size(path.params), step)
             reading = when(
-                searching, lambda: search.read(seed, batch, lengths, jumps, tracker.alpha), reading
+                searching,
+                lambda: search.read(seed, batch, lengths, jumps, widest, tracker.alpha),
+                reading,
             )
             ledger = ledger._replace(age=jnp.where(jumps, 0, ledger.age), jumps=0 * ledger.jumps)
         return reading, path._replace(track=track, ledger=ledger.pack(), centre=centre)
@@ -120,7 +126,7 @@ class Stepper:
             self.batch_size,
             self.microbatch_size,
         )
-        reading, seen = self._read(hashing.seed_of(own), path, state.anchor.shared, batch)
+        reading, seen = self._read(hashing.seed_of(own), path, state, batch)
         later = state.anchor.version > FORMAT_VERSION
         status = worst_of((True, reading.status), (later, Status.WRONG_STATE))
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)

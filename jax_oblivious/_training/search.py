@@ -26,6 +26,7 @@ from jax_oblivious._training.paths import DescentState, Ledger, Role, ledger_of,
 
 ROUND = 8  # steps between reviews of the search paths
 _RADIUS = 1.5, 14.0, 4.0  # in scores: the least, its growth with `slope` squared, and the most
+_FEW, _EXTRA, _NARROWING = 32, 8.0, 64.0  # unknowns; scores; and the steps in which those fade
 _JUMP_ROWS = 3  # a restart takes one step along the mean of up to so many random rows...
 _LONGEST_JUMP = 8.0  # ...which is up to this many times as long as the optimiser's own
 _PATHS, _SMALL = 6, 512  # a model of more parameters gets one search path, since each costs queries
@@ -33,7 +34,14 @@ _PROGRESS = 0.95  # a path whose score falls to this part in a round is still on
 _APART = 0.25  # of the way from the best path to the others: nearer ones are the same solution
 
 
-def read(seed: Array, batch: Any, lengths: Array, jumps: Array, alpha: float) -> Reading:
+def widest_radius(unknowns: int, step: Array) -> Array:
+    """In scores. Restarts seldom help among many unknowns, so there a search narrows gradually."""
+    return _RADIUS[2] + (unknowns > _FEW) * _EXTRA * jnp.exp(-step / _NARROWING)
+
+
+def read(
+    seed: Array, batch: Any, lengths: Array, jumps: Array, widest: Array, alpha: float
+) -> Reading:
     """The weighted mean of the rows near zero; or if the path `jumps`, of a few random ones.
 
     Noise in many dimensions gives all rows of a cluster much the same length, so the radius can be
@@ -41,9 +49,7 @@ def read(seed: Array, batch: Any, lengths: Array, jumps: Array, alpha: float) ->
     """
     inner, score = tightness(lengths, alpha * np.array([1 / 4, 1], np.float32))
     slope = jnp.log(ratio(score, inner).clip(1)) / math.log(4)
-    weights = biweights(
-        lengths, score * jnp.minimum(_RADIUS[0] + _RADIUS[1] * slope**2, _RADIUS[2])
-    )
+    weights = biweights(lengths, score * jnp.minimum(_RADIUS[0] + _RADIUS[1] * slope**2, widest))
     rows, usable = (weights > 0).sum(dtype=lengths.dtype), lengths < jnp.inf
     first = usable & (
         jnp.cumsum(usable, dtype=jnp.int32) <= 1 + (seed % _JUMP_ROWS).astype(jnp.int32)
@@ -71,8 +77,11 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     ledger, scores, slots = ledger_of(state), scores_of(state), jnp.arange(len(state.valid))
     searching, best = state.valid & ledger.has_role(Role.SEARCH), scores.argmin()
     tracked = (scores < jnp.inf) & ~searching
-    small = optax.tree.size(state.params) // len(slots) <= _SMALL
+    unknowns = optax.tree.size(state.params) // len(slots)
+    small = unknowns <= _SMALL
     stays = (slots == best) | (ledger.score < _PROGRESS * ledger.round_score)
+    if small and unknowns > _FEW:  # a child may outscore it by chance, and is seldom really better
+        stays |= slots == jnp.where(searching, ledger.age, -1).argmax()
     if small:
         distances = _distances(state.params)
         scale = jnp.where(tracked, distances[best], jnp.inf).min()
