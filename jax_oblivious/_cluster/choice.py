@@ -37,6 +37,11 @@ class Choice(NamedTuple):
     doubt: Array  # its squared distance from wider windows that disagree, but not beyond doubt
 
 
+def bias_threshold(price: Array) -> Array:
+    """The squared standard errors that count as bias, at a `price` in e-folds of variance."""
+    return _THRESHOLD + _THRESHOLD_GROWTH * price
+
+
 def doubts(disagreement: Array, variance: Array, wider_variance: Array) -> Array:
     """The squared disagreements that are too weak to widen a window, but widen its error bar.
 
@@ -79,7 +84,7 @@ def _compare(
     chance = jax.vmap(_difference_variances, (0, 0, None))(samples, found, gains).sum(axis=0)
     log_variances = jnp.log(variances + 1e-30)
     price = jnp.clip(log_variances[None] - log_variances[:, None], 0, _HIGHEST_PRICE)
-    allowed = chance * (_THRESHOLD + _THRESHOLD_GROWTH * price)
+    allowed = chance * bias_threshold(price)
     # A window whose edge cuts a cluster is no evidence about the others.
     steady = found.sensitivities.max(axis=0) <= _MAX_SENSITIVITY
     bias = jnp.where(wider & steady[None], disagreement - allowed, 0).max(axis=1)

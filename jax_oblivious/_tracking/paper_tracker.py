@@ -64,13 +64,14 @@ class PaperTracker:
     def plan(self, sample: Sample, entry: Sets, slot: Array) -> MeanRecipe:
         return mean_recipe(sample, entry)
 
-    def _summariser(self, seed: Array, view: View) -> Callable[..., Any]:
-        rows, sigma = view.batch, view.batch.scalar(self.sigma)
-        remember = small_batches.summariser(seed, rows, self.alpha, sigma, view.present)
+    def _summariser(self, seed: Array, rows: Rows, present: Array | None) -> Callable[..., Any]:
+        remember = small_batches.summariser(
+            seed, rows, self.alpha, rows.scalar(self.sigma), present
+        )
         return lambda candidate, mass: self._track(candidate, remember(candidate, mass))
 
     def starter(self, shared: Array, view: View) -> Callable[[MeanRecipe], Any]:
-        begin = self._summariser(shared, view)
+        begin = self._summariser(shared, view.batch, view.present)
         given = view.batch.count(view.present)
         return lambda plan: begin(mean_of(view.batch, plan), plan.members.sum() / given)
 
@@ -89,7 +90,7 @@ class PaperTracker:
 
     def adopt(self, key: Array, batch: Rows, candidates: MeanList) -> Anchor:
         seed = hashing.seed_of(key)
-        begin = self._summariser(seed, View(batch, batch.sketch(seed)))
+        begin = self._summariser(seed, batch, None)
         tracks = map_valid(
             lambda x: begin(*x), (candidates.means, candidates.mass), candidates.valid
         )

@@ -71,9 +71,8 @@ def _measured(ledger: Ledger, view: View, centre: Array, alpha: float) -> tuple[
     score, noise = jnp.where(seen, old ** (1 - rate) * new**rate, old)
     anchor_noise = jnp.where(seen & (ledger.anchor_noise == 0), new[1], ledger.anchor_noise)
     age = ledger.age + seen.astype(rate.dtype)
-    return ledger._replace(age=age, score=score, noise=noise, anchor_noise=anchor_noise), distances[
-        0
-    ]
+    ledger = ledger._replace(age=age, score=score, noise=noise, anchor_noise=anchor_noise)
+    return ledger, distances[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._cluster import gaps
-from jax_oblivious._cluster.choice import doubts
+from jax_oblivious._cluster.choice import bias_threshold, doubts
 from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
@@ -24,7 +24,6 @@ _ROOM = 16.0  # past a gap, the reach is at most this many times the cluster's o
 _SAME = 32  # two counts of one cluster may differ by one row in so many
 _LOOSEST = 4.0  # over alpha: how much farther out than its densest rows a cluster's median can be
 _HEAVIEST = 8.0  # and how much farther than that its root mean square
-_THRESHOLD = 2.0, 3.0  # squared standard errors of disagreement; and more per e-fold of variance
 _COMPARED = 32  # rotated coordinates in which they are compared
 
 
@@ -122,7 +121,7 @@ def common_cluster(
     tight = median <= _LOOSEST / alpha
     tight &= squares[:, first].mean() <= (_HEAVIEST * median) ** 2 * points.shape[1]
     price = jnp.log(ratio(variances, variances[first]).clip(1))
-    allowed = (_THRESHOLD[0] + _THRESHOLD[1] * price) * variances
+    allowed = bias_threshold(price) * variances
     disagrees = ends & (squared_norm(shifts - shifts[first][None]) > allowed)
     wider = disagrees & (jnp.arange(rows) > first)
     last = jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), first)
