@@ -12,6 +12,7 @@ from jax_oblivious._tracking.interface import Anchor
 from jax_oblivious._training.aggregate import AggregateState, aggregate, make_anchor
 from jax_oblivious._training.aggregate_sources import SourcesState, aggregate_sources
 from jax_oblivious._training.descent import Descent, descent
+from jax_oblivious._training.metrics import metrics
 from jax_oblivious._training.migration import migrate
 from jax_oblivious._training.minimize import History, Solution, minimize
 from jax_oblivious._training.path_step import StepInfo
@@ -44,6 +45,7 @@ __all__ = [
     "estimate_shift",
     "list_decode_mean",
     "make_anchor",
+    "metrics",
     "migrate",
     "minimize",
     "pairwise_median",

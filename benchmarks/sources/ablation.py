@@ -1,8 +1,8 @@
-"""What each rule of `aggregate_sources` is worth: switch it off, and run the hard federations."""
+"""What each rule of `aggregate_sources` is worth: switch it off, with faults and without."""
 
 import numpy as np
 
-from benchmarks.sources import hard_cases
+from benchmarks.sources import hard_cases, honest_cases
 from benchmarks.support.common import Table, arguments
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious.problems.federation import STEPS
@@ -12,12 +12,12 @@ WITHOUT = {
     "nothing": {},
     "the test of copies": {"copy_distance": 0.0},
     "the test of length": {"length": NEVER, "longest": NEVER},
-    "the test of outliers": {"outlier": NEVER},
+    "accusations": {"outlier": NEVER},
+    "the need for confirmation": {"patience": NEVER},
+    "exclusion on a new accusation": {"patience": 0.0},
+    "exclusion on a confirmed one": {"offset": NEVER, "minority_offset": NEVER},
     "the test of reversal": {"reversal": NEVER},
-    "the growth of a source's rows": {"growth": 0.0},
     "the core's price of exclusion": {"exclusion_price": 0.0},
-    "the other sources in the consensus": {"peer_weight": 0.0},
-    "saved evidence": {"most_evidence": 1.1 * Tuning().reversal},
     "strictness under an alarm": {"alarm": NEVER},
 }
 
@@ -28,9 +28,11 @@ def main():
         worlds=["skewed", "two-examples", "minority-skewed-warm"],
         faults=[*hard_cases.FAULTS, "stale", "mixed"],
         seeds=[300, 301],
+        honest_draws=20,
     )
     if args.quick:
         args.worlds, args.faults, args.seeds = ["minority"], ["none", "mixed"], [0]
+        args.honest_draws = 0
     steps, table = 2 if args.quick else STEPS, Table(args, "sources-ablation")
     runs = [
         hard_cases.Federation(hard_cases.WORLDS[name], seed, steps)
@@ -41,13 +43,15 @@ def main():
         tuning = Tuning(**change)
         ours = np.array([[run.ours(fault, tuning)[0] for fault in args.faults] for run in runs])
         lost = 100 * (np.array([run.clairvoyant for run in runs])[:, None] - ours)
-        harm = 100 * (
-            np.array([run.mean("none") for run in runs]) - ours[:, args.faults.index("none")]
-        )
+        harmed = [
+            honest_cases.result(seed, shape, tuning=tuning)[1] > honest_cases.HARM
+            for seed in range(2000, 2000 + args.honest_draws)
+            for shape in honest_cases.SHAPES[:4:3]
+        ]
         table.add(
             {"without": name, "runs": lost.size, "within 2 points": (lost <= 2).sum()}
             | {"mean points lost": lost.clip(0).mean(), "worst": lost.max()}
-            | {"worst with no fault, against the mean": harm.max()}
+            | {"honest draws": len(harmed), "harmed": sum(harmed)}
         )
 
 

@@ -32,8 +32,8 @@ def local_epoch(rng, w, x, y, rate=RATE):
     return w - local
 
 
-def sparsified(rng, deltas):
-    return deltas * (abs(deltas) >= np.quantile(abs(deltas), 0.9, axis=(1, 2), keepdims=True))
+def sparsified(rng, deltas, share=0.1):
+    return deltas * (abs(deltas) >= np.quantile(abs(deltas), 1 - share, (1, 2), keepdims=True))
 
 
 def quantised(rng, deltas):
@@ -42,7 +42,12 @@ def quantised(rng, deltas):
     return np.floor(deltas / step + rng.random(deltas.shape)) * step
 
 
-ENCODINGS = {"plain": lambda rng, deltas: deltas, "sparsified": sparsified, "quantised": quantised}
+ENCODINGS = {
+    "plain": lambda rng, deltas: deltas,
+    "sparsified": sparsified,
+    "top 2%": functools.partial(sparsified, share=0.02),
+    "quantised": quantised,
+}
 
 
 @functools.cache
@@ -93,7 +98,7 @@ def compare(clients, skew, encoding, rounds, seed):
     run = rows_of, np.zeros((65, 10)), [len(pool) for pool in pools], rounds, seed
     w, state = ours(*run)
     mean, found = (((test_x @ v).argmax(1) == test_y).mean() for v in (capped_mean(*run), w))
-    return {"mean": mean, "ours": found, "reasons": np.bincount(state.source_reasons, minlength=6)}
+    return {"mean": mean, "ours": found, "reasons": np.bincount(state.source_reasons, minlength=7)}
 
 
 def main():

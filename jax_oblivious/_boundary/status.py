@@ -43,7 +43,8 @@ _MESSAGES = {
     Status.AMBIGUOUS: (
         "Two shifts match about equally well, or a path lost its cluster and may now follow "
         "another. Use more rows, and check that the corruption is alike; or choose among the "
-        "paths again by a trusted loss."
+        "paths again by a trusted loss. Or so many rows are exactly zero that the rest could be "
+        "either the gradient or faults: hide padding with row_mask."
     ),
     Status.ALPHA_TOO_LARGE: (
         "Fewer than alpha of the rows lie together, so the result rests on those that do. "

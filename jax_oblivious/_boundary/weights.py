@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._jax.numerics import ratio
 from jax_oblivious._jax.selection import quantile
 
 LARGEST_WEIGHT = 1e30  # so that a sum of sample weights is finite in float32
@@ -22,6 +23,12 @@ def vouched_for(values: Array, present: Array, trusted: Array, alpha: float) -> 
     rows = among.sum(dtype=values.dtype)
     rank = jnp.ceil(max(alpha, 0.5) * rows - 1e-3) - 1
     return quantile(values, among, rank / (rows - 1).clip(1))
+
+
+def extra_weight(sample_weights: Array, present: Array, trusted: Array, alpha: float) -> Array:
+    """How many times the weight that is vouched for each row is believed to have; at least 1."""
+    vouched = vouched_for(sample_weights, present, trusted, alpha)
+    return ratio(sample_weights, vouched).clip(1, _MOST_TIMES)
 
 
 def cap_weights(

@@ -67,8 +67,3 @@ def signs_at(seed: Array, index: Array, dtype: Any) -> Array:
 
 def rough_signs(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return signs_at(seed, _indices(shape), dtype)
-
-
-def successor(seed: Array) -> Array:
-    """The next round's seed. The step is odd, so seeds do not repeat."""
-    return seed + jnp.uint32(0x9E3779B9)

@@ -1,7 +1,8 @@
 """The sketch of `aggregate_sources`, to some hundreds or thousands of columns.
 
-It is drawn afresh each round, so its map is no part of a stored format. Each leaf is sketched by
-itself, so that the leaves can be rescaled before they are joined.
+Each leaf is sketched by itself, so that the leaves can be rescaled before they are joined. The map
+stays the same through a run, so that sketches can be averaged over rounds. It is no part of a
+stored format: if it changes, as with the number of devices, the running means soon forget it.
 """
 
 import collections
@@ -27,10 +28,11 @@ _MOST_KEPT = 16_384  # entries of a leaf after its stages: a matrix keeps a hund
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LeafSketches:
-    """Arrays of shape `(alike leaves, rows, columns)`, and each leaf's own number of entries."""
+    """Arrays of shape `(alike leaves, rows, columns)`, with each leaf's size and its number."""
 
     groups: list[Array]
     entries: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    numbers: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def dtype(self) -> Any:
@@ -114,13 +116,21 @@ def sketch_leaves(
         stacked = jnp.stack([x.astype(common) for x in firsts])
         rest = functools.partial(_finish, stages=stages[1:], columns=_MOST_KEPT, dtype=dtype)
         groups.append(jax.vmap(rest)(stacked, branch(seed, np.array([n for _, n in members]))))
-    return LeafSketches(groups, tuple(entries))
+    numbers = tuple(n for members in alike.values() for _, n in members)
+    return LeafSketches(groups, tuple(entries), numbers)
 
 
 def join(sketches: LeafSketches, scales: Array, seed: Array) -> Array:
-    """One `(rows, columns)` sketch, with each leaf multiplied by its scale."""
+    """One `(rows, columns)` sketch, with its leaves multiplied by `(leaves, rows)` scales."""
     factors = jnp.split(scales, np.cumsum([len(group) for group in sketches.groups])[:-1])
-    scaled = (group * f[:, None, None] for group, f in zip(sketches.groups, factors, strict=True))
+    scaled = (group * f[..., None] for group, f in zip(sketches.groups, factors, strict=True))
     joined = jnp.concatenate([lax.collapse(group.swapaxes(0, 1), 1) for group in scaled], axis=1)
     columns = _columns(sum(sketches.entries), _MOST_COLUMNS)
     return joined if joined.shape[1] <= columns else _deal(joined, seed, columns)
+
+
+def narrowed(sketch: Array, seed: Array, columns: int) -> Array:
+    """A joined sketch, reduced or padded to exactly this many columns."""
+    if sketch.shape[1] > columns:
+        sketch = _deal(sketch, branch(~seed, 0), columns)
+    return jnp.pad(sketch, ((0, 0), (0, columns - sketch.shape[1])))

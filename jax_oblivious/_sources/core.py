@@ -10,11 +10,16 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary.checks import floor
-from jax_oblivious._jax.numerics import matmul
+from jax_oblivious._boundary.weights import extra_weight
+from jax_oblivious._jax.numerics import matmul, ratio
 from jax_oblivious._jax.selection import quantile, sort
-from jax_oblivious._sources.directions import Directions, mean_cosines
-from jax_oblivious._sources.records import Guidance, Records, follow
+from jax_oblivious._sources.directions import Directions, Marks, mean_cosines
+from jax_oblivious._sources.records import Guidance, Records, Reports, follow, unpack
+from jax_oblivious._sources.screening import Copies
 from jax_oblivious._sources.tuning import Tuning
+
+_LEAST_CORE = 3  # with fewer rows there is no spread to judge by
+_NORMAL_QUARTILE = 1.15  # three quarters of a normal law lie within this many deviations
 
 
 class Reference(NamedTuple):
@@ -25,11 +30,35 @@ class Reference(NamedTuple):
     known: Array
 
 
+class Scene(NamedTuple):
+    """What the tests of one round share."""
+
+    rows: Directions
+    copies: Copies
+    path: Array  # each row's cosine with it
+    trusted: Array | None  # the trusted gradient's direction
+    reference: Reference
+    core: Array
+    extra: Array  # how many times longer a row may be, for its number of examples
+    busy: Array  # the share of the rows that are not zero
+    comparable: Array  # False for one or two rows among zeros; the last verdicts then stand
+
+    def typical(self, remembered: Array, found: Array, tuning: Tuning) -> Array:
+        """The value `found` in this round, unless many rows are zero: a few must not decide it."""
+        step = ratio(found, remembered).clip(1 / tuning.longest, tuning.longest) ** self.busy
+        return jnp.where((remembered > 0) & (self.busy < 1), remembered * step, found)
+
+
+def spread(deviations: Array, core: Array) -> Array:
+    """A standard deviation that a quarter of the core cannot inflate, nor a tight half shrink."""
+    return quantile(jnp.abs(deviations), core, 0.75) / _NORMAL_QUARTILE
+
+
 def slots(alpha: float) -> int:
     return floor(4 / alpha)
 
 
-def untrusted_reference(
+def _untrusted_reference(
     guidance: Guidance, rows: Directions, distinct: Array, path: Array, ids: Array, alpha: float
 ) -> tuple[Reference, Guidance]:
     """The median source; or in the other slots of a list, a leader that is elected once.
@@ -71,7 +100,7 @@ def may_lack_honest_rows(alpha: float, present: Array, sources: Array | int) -> 
     return (present < sources) & (_unlucky_count(alpha, present, sources) < 1)
 
 
-def find_core(
+def _find_core(
     records: Records,
     distinct: Array,
     path: Array,
@@ -79,12 +108,58 @@ def find_core(
     size: Array,
     tuning: Tuning,
 ) -> tuple[Array, Records]:
-    """Which of the `distinct` rows form the core, and the records with this round added."""
+    """Which of the `distinct` rows form the core, and the records with this round added.
+
+    Only a newcomer is ranked by this round's row. Otherwise the core would hold the rows that are
+    lucky today, and make all the others look bad.
+    """
     compared = records._replace(
         likeness=follow(records.likeness, reference.cosines, records.reports, tuning.memory),
         gap=follow(records.gap, path - reference.path, records.reports, tuning.memory),
     )
-    records = optax.tree.where(reference.known, compared, records)
-    cost = jnp.abs(records.gap) + tuning.exclusion_price * records.excluded
-    cost = jnp.where(distinct, cost - records.likeness, jnp.inf)
-    return distinct & (cost <= sort(cost)[size.astype(jnp.int32) - 1]), records
+    after = optax.tree.where(reference.known, compared, records)
+    before, now = (jnp.abs(x.gap) - x.likeness for x in (records, after))
+    cost = jnp.where(records.reports > 1, before, now) + tuning.exclusion_price * records.excluded
+    cost = jnp.where(distinct, cost, jnp.inf)
+    return distinct & (cost <= sort(cost)[size.astype(jnp.int32) - 1]), after
+
+
+def set_scene(
+    rows: Directions,
+    marks: Marks,
+    copies: Copies,
+    reports: Reports,
+    guidance: Guidance,
+    alpha: float,
+    tuning: Tuning,
+) -> tuple[Scene, Records, Guidance]:
+    """Choose the reference and the core."""
+    path, trusted = marks.units[0], marks.units[1] if len(marks.units) > 1 else None
+    along = matmul(rows.units, path)
+    if trusted is None:
+        ids = reports.ids.astype(along.dtype)
+        reference, guidance = _untrusted_reference(
+            guidance, rows, copies.distinct, along, ids, alpha
+        )
+    else:
+        reference = Reference(
+            matmul(rows.units, trusted), matmul(path, trusted), marks.spans[1] > 0
+        )
+        rounds = guidance.trusted_rounds + reference.known.astype(along.dtype)
+        guidance = guidance._replace(trusted_rounds=rounds)
+
+    given = reports.present.sum(dtype=along.dtype)
+    active = given - rows.zero.sum(dtype=along.dtype)
+    least = core_size(alpha, given, reports.sources).clip(max=_LEAST_CORE)
+    size = jnp.maximum(core_size(alpha, active, reports.sources), least)
+    records = unpack(reports.table)
+    records = records._replace(reports=records.reports + 1)
+    core, records = _find_core(records, copies.distinct, along, reference, size, tuning)
+    extra = jnp.ones_like(along)
+    if reports.sample_weights is not None:
+        extra = extra_weight(reports.sample_weights, reports.present, core, alpha)
+    comparable = (active >= _LEAST_CORE) | (active == given)
+    scene = Scene(
+        rows, copies, along, trusted, reference, core, extra, ratio(active, given), comparable
+    )
+    return scene, records, guidance

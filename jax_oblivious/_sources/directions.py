@@ -10,19 +10,32 @@ from jax import Array
 from jax_oblivious._cluster.sample import row_sizes
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm
 from jax_oblivious._jax.selection import quantile
-from jax_oblivious._sketch.wide import LeafSketches
+from jax_oblivious._sketch.wide import LeafSketches, join
+from jax_oblivious._sources.tuning import Tuning
+
+_FULL_LEAF = 64  # entries from which a leaf has a full say; the length of a smaller one is noisy
 
 
 class Directions(NamedTuple):
-    """Sketched rows as unit vectors and log lengths; both zero for a row without a direction."""
+    """Sketched rows. The numbers are zero for a row that is not usable."""
 
-    units: Array
-    sizes: Array
+    units: Array  # in which every leaf has an equal say
+    spans: Array  # their lengths in those units, where a typical row has about 1
+    sizes: Array  # the logarithms of their lengths as they were sent
     usable: Array  # present, finite, not huge and not zero
     zero: Array
+    novel: Array  # whether it fills a leaf that most rows leave at zero
+    odd_leaf: Array  # the number of a leaf that is far longer than the row's others, or -1
 
 
-def _polar(x: Array) -> tuple[Array, Array]:
+class Marks(NamedTuple):
+    """The path, and then the trusted gradient if there is one, in the units of the rows."""
+
+    units: Array
+    spans: Array
+
+
+def polar(x: Array) -> tuple[Array, Array]:
     """Unit vectors and lengths along the last axis, without overflow. A broken row is infinite."""
     top = row_sizes(x)
     known = (top >= jnp.finfo(top.dtype).tiny) & (top < jnp.inf)
@@ -31,34 +44,75 @@ def _polar(x: Array) -> tuple[Array, Array]:
     return ratio(scaled, length[..., None]), top * jnp.where(known, length, 1)
 
 
-def directions(sketch: Array, present: Array) -> Directions:
-    units, lengths = _polar(sketch)
-    usable = present & (lengths >= jnp.finfo(lengths.dtype).tiny) & (lengths < jnp.inf)
-    sizes, zero = jnp.log(jnp.where(usable, lengths, 1)), present & ~usable & (lengths < jnp.inf)
-    return Directions(jnp.where(usable[:, None], units, 0), sizes, usable, zero)
+def _row_lengths(lengths: Array, typical: Array, entries: np.ndarray, tuning: Tuning) -> Array:
+    """Each row's length, from those of its leaves.
+
+    A leaf whose entries are typically larger than the model's, such as BatchNorm's statistics, is
+    shrunk so that it hides nothing. A leaf that most sources leave at zero gets extra room,
+    because the few that fill it may be bringing new features or a new head.
+    """
+    if len(entries) == 1:
+        return lengths[0]
+    logs = jnp.log(jnp.where(typical > 0, typical / np.sqrt(entries), 1))
+    usual = matmul(normalized(jnp.where(typical > 0, entries, 0)), logs)
+    scales = jnp.where(typical > 0, jnp.exp((usual - logs).clip(max=0)), 1 / tuning.length)
+    return polar(lengths.T * scales[None])[1]
 
 
-def leaf_scales(rows: LeafSketches, among: Array, gather: Callable[[Array], Any]) -> Array:
-    """Factors that shrink each leaf whose entries are typically larger than the model's.
+def _odd_leaf(relative: Array, numbers: tuple[int, ...], tuning: Tuning) -> Array:
+    """For each row, the leaf that stands out both from other rows and from the row's others."""
+    if len(numbers) == 1:
+        return jnp.full(relative.shape[1], -1, relative.dtype)
+    top = relative.max(axis=0)
+    near = relative * tuning.offset > top[None]
+    alone = (near.sum(axis=0) == 1) & (top > tuning.offset)
+    return jnp.where(alone, matmul(np.array(numbers, top.dtype), near.astype(top.dtype)), -1)
 
-    Otherwise one leaf, such as BatchNorm's statistics, would decide every cosine. No leaf is
-    enlarged, since a frozen one has no scale and a tiny one may hold only rounding errors.
+
+def directions(
+    rows: LeafSketches,
+    marks: LeafSketches,
+    present: Array,
+    among: Array,
+    seed: Array,
+    tuning: Tuning,
+    gather: Callable[[Array], Any],
+) -> tuple[Directions, Marks]:
+    """Divide each leaf by its median length `among` the rows, and join the leaves.
+
+    A leaf of median zero has no say in the directions, since nobody can contradict it.
     """
     entries = np.array(rows.entries, rows.dtype)
-    if len(entries) == 1:
-        return jnp.ones(1, rows.dtype)
-    lengths = gather(jnp.concatenate([_polar(group)[1] for group in rows.groups]).T).T
-    among &= (lengths < jnp.inf).all(axis=0) & (lengths > 0).any(axis=0)
-    typical = quantile(lengths, among, 0.5) / np.sqrt(entries)
-    logs = jnp.log(jnp.where(typical > 0, typical, 1))
-    usual = matmul(normalized(jnp.where(typical > 0, entries, 0)), logs)
-    return jnp.where(typical > 0, jnp.exp((usual - logs).clip(max=0)), 1)
+    own = jnp.concatenate([polar(group)[1] for group in rows.groups])
+    lengths = gather(own.T).T
+    finite = present & (lengths < jnp.inf).all(axis=0)
+    zero = finite & (lengths < jnp.finfo(own.dtype).tiny).all(axis=0)
+    among &= finite & ~zero
+    typical = quantile(lengths, jnp.where(among.any(), among, finite & ~zero), 0.5)
+
+    whole = _row_lengths(lengths, typical, entries, tuning)
+    say = jnp.where(typical > 0, np.sqrt(entries.clip(max=_FULL_LEAF)), 0)
+    say = ratio(say, jnp.sqrt(squared_norm(say)))[:, None]
+    factors = ratio(say, jnp.maximum(typical[:, None], own / tuning.longest))
+    joined = gather(join(rows, factors, seed))
+    mark_rows = gather(join(marks, ratio(say, typical[:, None]), seed)[None]).mean(axis=0)
+    units, spans = polar(jnp.concatenate([joined, mark_rows]))
+
+    count = len(present)
+    usable = finite & ~zero & (whole < jnp.inf) & (spans[:count] < jnp.inf)
+    found = Directions(
+        units=jnp.where(usable[:, None], units[:count], 0),
+        spans=jnp.where(usable, spans[:count], 0),
+        sizes=jnp.log(jnp.where(usable & (whole > 0), whole, 1)),
+        usable=usable,
+        zero=zero,
+        novel=((typical == 0)[:, None] & (lengths > 0)).any(axis=0),
+        odd_leaf=_odd_leaf(ratio(lengths, typical[:, None]), rows.numbers, tuning),
+    )
+    return found, Marks(units[count:], jnp.where(spans[count:] < jnp.inf, spans[count:], 0))
 
 
 def mean_cosines(units: Array, weights: Array, own: Array) -> Array:
-    """Each row's weighted mean cosine with the others, for each row of `weights`.
-
-    `own` is its weight on itself.
-    """
-    others = jnp.abs(weights).sum(axis=-1, keepdims=True) - jnp.abs(own)
-    return (matmul(matmul(weights, units), units.T) - own) / others.clip(1)
+    """Each row's weighted mean cosine with the others. `own` is its weight on itself."""
+    others = jnp.abs(weights).sum() - jnp.abs(own)
+    return (matmul(units, matmul(weights, units)) - own) / others.clip(1)

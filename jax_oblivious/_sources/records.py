@@ -1,16 +1,13 @@
-"""What is remembered of the sources: a few numbers for each, and a few for the run."""
+"""What is remembered of the sources: a column of numbers for each, and a few for the run."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jax_oblivious._sources.tuning import Tuning
-
-FORMAT_VERSION = 2
-WIDTH = 13  # numbers for each source, as in format 1, so that its checkpoints fit our templates
+FORMAT_VERSION = 3
+SCALARS = 15  # numbers for each source, before those of its running mean
 
 
 class Reason(enum.IntEnum):
@@ -18,11 +15,12 @@ class Reason(enum.IntEnum):
 
     Attributes:
         NONE: It counted in full, or the source has not yet reported.
-        BROKEN: The row was NaN, infinite, huge or zero.
+        BROKEN: The row was NaN, infinite or huge.
         COPY: It nearly coincided with other rows, and they shared one source's weight.
         LONG: It was far longer than a typical row, and was clipped or dropped.
-        OUTLIER: The source's rows keep pointing where those of the core do not.
-        REVERSED: The source has opposed what the others agreed on, or its rows kept growing.
+        OUTLIER: The source's rows keep pointing where those of the others do not.
+        REVERSED: When the model moves, the source's rows change against the others', or not at all.
+        ZERO: The row was exactly zero. It counted in full, as in the plain mean.
 
     >>> jo.Reason(5).name
     'REVERSED'
@@ -34,105 +32,82 @@ class Reason(enum.IntEnum):
     LONG = 3
     OUTLIER = 4
     REVERSED = 5
+    ZERO = 6
 
 
 class Records(NamedTuple):
     """One entry for each source in each field. The order is part of the stored format."""
 
-    reports: Array
+    reports: Array  # how many usable rows it has sent
     likeness: Array  # the running mean of its cosine with the reference
     gap: Array  # that of its cosine with the path, less the reference's
     size: Array  # that of the logarithm of its length, in typical rows
-    extreme_size: Array  # the least `size` so far, or the largest since it was found reversed
-    log_odds: Array  # that it sends the consensus rather than its reverse
+    accusations: Array  # in how many reports it was accused; old ones are slowly forgiven
+    log_odds: Array  # that its rows change with the others', and not against them
     excluded: Array  # 1 while it is an outlier, reversed or too long
     suspicion: Array  # 1 less its score
     reason: Array
     weight: Array  # of its latest row, from 0 to 1
+    confirmed: Array  # 1 while its offset confirms an accusation
+    leaf: Array  # 1 more than the number of the leaf that holds its fault, or 0
     profile: Array  # (3, sources): mean cosines with path, core and reference, less the core's
+    mean: Array  # (columns, sources): the running mean of its sketched rows
 
 
 class Guidance(NamedTuple):
-    """Where the reference comes from, and the alarm's running means. They are stored as floats."""
+    """What is remembered of the run, as floats. The order is part of the stored format."""
 
     candidate: Array
     leader: Array  # the source that is this slot's reference, or -1
     trusted_rounds: Array
     shortfall: Array  # the core's cosine with the trusted gradient, less the update's
     ascent: Array  # minus the cosine of the trusted gradient with the path
+    length: Array  # of a typical row; zero before the first
+    offset: Array  # the length of a typical offset, in typical rows
+    response: Array  # the typical cosine between one source's change and the others'
+    response_variance: Array
+    share_kept: Array  # of the rows present in the latest round
+    means: Array  # (2, columns): the running means of the sketched trusted gradient and update
 
 
-def first_guidance(candidate: Array) -> Array:
-    return jnp.zeros(len(Guidance._fields), candidate.dtype).at[0].set(candidate).at[1].set(-1)
+class Reports(NamedTuple):
+    """What a round knows of its rows, beside their sketches."""
+
+    present: Array
+    ids: Array
+    sample_weights: Array | None
+    table: Array  # their packed records
+    sources: Array | int  # how many there are in all
+
+
+def mean_columns(sources: int) -> int:
+    """The width of the running means: 128, and down to 32 where sources are very many."""
+    return min(max(2**24 // sources, 32), 128)
+
+
+def first_guidance(candidate: Array, columns: int) -> Array:
+    blank = jnp.zeros(len(Guidance._fields) - 1 + 2 * columns, candidate.dtype)
+    return blank.at[0].set(candidate).at[1].set(-1)
 
 
 def pack(records: Records) -> Array:
-    """One `(WIDTH, sources)` matrix, so that sampled sources cost one gather and one scatter."""
-    return jnp.concatenate([jnp.stack(records[:-1]), records.profile])
+    """One matrix, so that sampled sources cost one gather and one scatter."""
+    return jnp.concatenate([jnp.stack(records[:-2]), records.profile, records.mean])
 
 
-def unpack(table: Array) -> Records:
-    scalars = len(Records._fields) - 1
-    return Records._make([*table[:scalars], table[scalars:]])
+def unpack(table: Any) -> Records:
+    return Records._make([*table[: SCALARS - 3], table[SCALARS - 3 : SCALARS], table[SCALARS:]])
+
+
+def pack_guidance(guidance: Guidance) -> Array:
+    return jnp.concatenate([jnp.stack(guidance[:-1]), guidance.means.ravel()])
+
+
+def unpack_guidance(stored: Array) -> Guidance:
+    scalars = len(Guidance._fields) - 1
+    return Guidance._make([*stored[:scalars], stored[scalars:].reshape(2, -1)])
 
 
 def follow(mean: Array, value: Array, count: Array, memory: float | Array) -> Array:
     """A running mean over the last `memory` values, or over all `count` if there are fewer."""
     return mean + (value - mean) / jnp.minimum(count.clip(1), memory)
-
-
-def migrate(table: Array, old: Array | bool) -> Array:
-    """The records in today's format, if they are `old`: in format 1.
-
-    Format 1 also excluded sources on evidence that is no longer kept, so every source that it had
-    excluded starts with the most evidence against it.
-    """
-    (
-        reports,
-        likeness,
-        _,
-        _,
-        log_odds,
-        reversed_,
-        largest,
-        suspicion,
-        size,
-        consensus,
-        _,
-        path,
-        reference,
-    ) = table
-    excluded = (suspicion == 1) | (reversed_ > 0)
-    reason = jnp.where(reversed_ > 0, int(Reason.REVERSED), int(Reason.OUTLIER))
-    records = Records(
-        reports=reports,
-        likeness=likeness,
-        gap=path,
-        size=size,
-        extreme_size=largest,
-        log_odds=jnp.where(excluded, -Tuning().most_evidence, log_odds.clip(0)),
-        excluded=excluded.astype(table.dtype),
-        suspicion=suspicion,
-        reason=jnp.where(excluded, reason, 0).astype(table.dtype),
-        weight=jnp.where(reports > 0, 1 - suspicion, 0),
-        profile=jnp.stack([path, consensus, reference]),
-    )
-    return jnp.where(old, pack(records), table)
-
-
-def migrate_guidance(guidance: Array, old: Array | bool) -> Array:
-    """Format 1 had another alarm in the last two fields."""
-    alarm = jnp.arange(len(guidance)) >= Guidance._fields.index("shortfall")
-    return jnp.where(old & alarm, 0, guidance)
-
-
-def migrate_strategy(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The `state_dict()` of a Flower strategy, in today's format."""
-    if "records" not in stored:  # format 1, before its first round
-        return stored | {"format": np.array(FORMAT_VERSION)}
-    old = bool(stored["format"] == 1)
-    return stored | {
-        "format": np.array(FORMAT_VERSION),
-        "records": np.asarray(migrate(jnp.asarray(stored["records"]), old)),
-        "guidance": np.asarray(migrate_guidance(jnp.asarray(stored["guidance"]), old)),
-    }

@@ -46,7 +46,7 @@ class AggregateState(NamedTuple):
         anchored: whether an anchor has been taken.
         anchor: that slot's part of the anchor; `anchor.version` is the format version.
         key_data: internal; the PRNG state.
-        probation: internal; tells when to anchor again.
+        probation: internal; tells when to anchor again, and holds the share of the rows kept.
     """
 
     status: Array

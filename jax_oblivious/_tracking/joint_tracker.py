@@ -182,15 +182,18 @@ class JointTracker:
     ) -> tuple[Array, Window, Reading]:
         """The rows' weights, the next window, and a reading without its gradient."""
         moved, weights, found, surprise, _ = match
-        rows, short = weights.sum(), jnp.zeros((), bool)
+        rows = weights.sum()
+        short = doubtful = jnp.zeros((), bool)
         if sample_weights is not None:
             weights = cap_weights(weights, sample_weights, present, weights > 0, self.alpha)
         if self.guards:
-            own = majority.follow(last, sample, self.alpha, present, sample_weights)
-            moved, weights, rows, short, found, surprise = optax.tree.where(
+            # In the paper's model exact zeros are the gradient at a minimum, and nothing else is.
+            follow = majority.follow if self.in_loop else majority.follow_beside_zeros
+            own = follow(last, sample, self.alpha, present, sample_weights)
+            moved, weights, rows, short, doubtful, found, surprise = optax.tree.where(
                 last.guarded,
                 (*own, own.rows > 0, 0),
-                (moved, weights, rows, short, found, surprise),
+                (moved, weights, rows, short, doubtful, found, surprise),
             )
         resting = sample.at_rest
         rows = jnp.where(resting, sample.usable_rows, jnp.where(found, rows, 0))
@@ -199,6 +202,7 @@ class JointTracker:
             (~found & ~resting, Status.NO_MATCH),
             ((surprise > 1) & ~resting, Status.NOISE_CHANGED),
             (short & ~resting, Status.ALPHA_TOO_LARGE),
+            (doubtful, Status.AMBIGUOUS),
             (
                 (rows < fewest_clean(self.alpha, sample.present)) & (surprise <= 1),
                 Status.ALPHA_TOO_LARGE,

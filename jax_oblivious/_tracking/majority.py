@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jax_oblivious._boundary.weights import cap_weights
@@ -38,6 +39,7 @@ _INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in fi
 _MEMORY = 64  # batches over which the share is averaged; `alpha` starts as worth so many rows
 _ERRORS = 4.0  # standard errors below `alpha` that a long run does not reach by chance
 _ROOM = 2.0  # a cluster's surroundings reach this many times as far as its last row
+_SUDDEN = 1e3  # a few rows among zeros are not believed if they are this much longer than before
 _SPARE = 1.5  # rows that may be dropped as colluders, for each beyond the `alpha` share
 
 
@@ -46,6 +48,7 @@ class Majority(NamedTuple):
     weights: Array  # between 0 and 1, times the sample weights
     rows: Array
     short: Array  # whether the cluster keeps holding less than `alpha` of the rows
+    doubtful: Array  # whether the rows that count beside zeros are so few that all could be faulty
 
 
 def start(window: Window, alpha: float) -> Window:
@@ -195,4 +198,37 @@ def follow(
         shares = cap_weights(ones, sample_weights, present, kept, alpha)
     core = gaps.within(sample, centre, outward, jnp.minimum(count, needed))
     weights = _limit(sample, core, normalized(shares))
-    return Majority(_remember(window, sample, centre, outward, cluster), weights, ones.sum(), short)
+    window = _remember(window, sample, centre, outward, cluster)
+    return Majority(window, weights, ones.sum(), short, jnp.zeros_like(short))
+
+
+def follow_beside_zeros(
+    window: Window, sample: Sample, alpha: float, present: Array, sample_weights: Array | None
+) -> Majority:
+    """`follow`, where rows of exact zeros are hidden from the steps but count in the mean.
+
+    Padding, a hinge loss and batches without labels all make such rows, often most of the batch.
+    """
+    norms, dtype = squared_norm(sample.points), sample.points.dtype
+    zero = sample.usable & ~sample.points.any(axis=1)
+    others, spare = sample.usable & ~zero, (1 - alpha) * sample.present + 1e-3
+    before = squared_norm(window.centre)
+    few = zero.any() & (others.sum(dtype=dtype) <= spare) & (before > 0)
+    others &= ~few | (norms / _SUDDEN**2 <= before + window.radius)
+    given = sample.present - zero.sum(dtype=dtype)
+    rest = sample._replace(usable=others, present=given, usable_rows=others.sum(dtype=dtype))
+    found = follow(window, rest, alpha, present & ~zero, sample_weights)
+
+    kept = others & (found.weights > 0)
+    shares = (kept | zero).astype(dtype)
+    if sample_weights is not None:
+        shares = cap_weights(shares, sample_weights, present, shares > 0, alpha)
+    own = normalized(jnp.where(kept, found.weights, 0)) * jnp.where(kept, shares, 0).sum()
+    rows = kept.sum(dtype=dtype)
+    return Majority(
+        window=optax.tree.where(few | ~others.any(), window, found.window),
+        weights=jnp.where(zero, shares, own),
+        rows=rows + zero.sum(dtype=dtype),
+        short=found.short & ~zero.any(),
+        doubtful=zero.any() & (sample.usable & ~zero).any() & (rows <= spare),
+    )

@@ -29,19 +29,21 @@ _STEPS_AN_OCTAVE, _LOWEST = 4, -1100  # of the noise's level, and the least octa
 
 
 class Watch(NamedTuple):
-    """Three small integers, which the state stores as one: its `probation`."""
+    """Four small integers, which the state stores as one: its `probation`."""
 
     trial: Array  # positive until a batch has matched the anchor; below zero it counts mismatches
     streak: Array  # of batches whose noise is unlike the anchor's
     level: Array  # of the anchor's noise, on a logarithmic scale; zero until it is known
+    percent_kept: Array  # of the latest batch, for `metrics`
 
     @classmethod
     def unpack(cls, word: Array) -> "Watch":
-        rest, count = jnp.divmod(word + 128, 256)
-        return cls(count - 128, rest % 256, rest // 256)
+        rest, count = jnp.divmod(word + 32, 64)
+        rest, streak = jnp.divmod(rest, 16)
+        return cls(count - 32, streak, rest % 2**14, rest // 2**14)
 
     def pack(self) -> Array:
-        return self.trial + 256 * (self.streak + 256 * self.level)
+        return self.trial + 64 * (self.streak + 16 * (self.level + 2**14 * self.percent_kept))
 
     def after(self, status: Array, noise: Array, tested: Array) -> tuple["Watch", Array]:
         """The watch after one more batch, and whether the anchor has to be given up."""
@@ -56,7 +58,7 @@ class Watch(NamedTuple):
         first = jnp.where(known & (self.level == 0), level, self.level)
         changed = jnp.abs(level - first) > round(math.log2(NOISE_CHANGE) * _STEPS_AN_OCTAVE)
         streak = jnp.where(known, jnp.where(changed, self.streak + 1, 0), self.streak)
-        return Watch(count, streak.clip(max=_STREAK), first), lost
+        return Watch(count, streak.clip(max=_STREAK), first, self.percent_kept), lost
 
     @property
     def noise_changed(self) -> Array:

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.complex_leaves import accepting_complex, as_real
 from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status
@@ -75,7 +76,7 @@ def make_anchor(
     [0.75, 0.25]
     """
     alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
-    rows = as_rows("gradients", gradients)
+    rows = as_rows("gradients", as_real(gradients))
     checks.check_enough_rows("gradients", rows.size, alpha)
     size, present = check_list_size(list_size, alpha), keywords.check_options(rows, row_mask).mask
     key, paper = checks.check_key(key), _is_paper(estimator)
@@ -172,4 +173,4 @@ def aggregate(
         found, state = aggregate_step.update(rows, state, options, rows.scalar(sigma), settings)
         return keywords.cast_like(found, updates if params is None else params), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return accepting_complex(optax.GradientTransformationExtraArgs(init, update))

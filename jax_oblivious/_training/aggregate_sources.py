@@ -9,15 +9,16 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary import checks
+from jax_oblivious._boundary.complex_leaves import accepting_complex
 from jax_oblivious._boundary.rows import PyTree, Rows, check_like, one_row
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import working_dtype
-from jax_oblivious._sources import records
+from jax_oblivious._sources import formats, records
 from jax_oblivious._sources.core import slots
-from jax_oblivious._sources.records import Guidance, Records
-from jax_oblivious._sources.round import Reports, weigh_round
+from jax_oblivious._sources.records import Records, Reports
+from jax_oblivious._sources.round import weigh_round
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
@@ -34,7 +35,7 @@ class SourcesState(NamedTuple):
         status: the `Status` code of the latest update.
         rows_used: how many rows that update rests on.
         version: the format version.
-        seed: internal; of the next sketch.
+        seed: internal; of the sketch.
         records: internal; a column of numbers for each source.
         path: internal; the sum of all updates so far, like the parameters.
         guidance: internal; the slot, and where its reference comes from.
@@ -50,8 +51,8 @@ class SourcesState(NamedTuple):
     guidance: Array
 
     def _records(self) -> Records:
-        old = jnp.asarray(self.version) == 1
-        return records.unpack(records.migrate(jnp.moveaxis(self.records, -2, 0), old[..., None]))
+        table, version = jnp.moveaxis(self.records, -2, 0), jnp.asarray(self.version)[..., None]
+        return records.unpack(formats.todays_records(table, version, 0))
 
     @property
     def source_scores(self) -> Array:
@@ -62,6 +63,15 @@ class SourcesState(NamedTuple):
     def source_reasons(self) -> Array:
         """The `Reason` code of each source's latest row."""
         return self._records().reason.astype(jnp.int32)
+
+    def faulty_leaves(self) -> dict[int, str]:
+        """For each source whose fault lies in one leaf of the parameters, that leaf's name.
+
+        This reads values on the host, so call it outside `jit` and `vmap`.
+        """
+        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.path)]
+        numbers = self._records().leaf.astype(jnp.int32).tolist()
+        return {source: names[number - 1] for source, number in enumerate(numbers) if number}
 
 
 def _named_once(ids: Array, present: Array, sources: int) -> Array:
@@ -91,11 +101,8 @@ def _update(
 
     sources, options = len(state.source_weights), devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
-    old = state.version == 1
-    stored, guidance = (
-        records.migrate(state.records, old),
-        records.migrate_guidance(state.guidance, old),
-    )
+    stored = formats.todays_records(state.records, state.version, records.mean_columns(sources))
+    guidance = formats.todays_guidance(state.guidance, state.version, records.mean_columns(sources))
     ids, table = jnp.arange(sources, dtype=jnp.int32), stored
     if options.ids is not None:
         named = _named_once(options.ids, present, sources)
@@ -103,7 +110,7 @@ def _update(
         ids = jnp.where(named, options.ids, sources)
         table = table.at[:, ids].get(mode="clip")
     later = (state.version < 1) | (state.version > records.FORMAT_VERSION)
-    candidate = Guidance(*guidance).candidate
+    candidate = records.unpack_guidance(guidance).candidate
     unused = (candidate < 0) | (candidate >= slots(alpha))
 
     reports = Reports(present & ~later & ~unused, ids, sample_weights, table, sources)
@@ -128,10 +135,9 @@ def _update(
         ),
         rows_used=(weights > 0).sum(dtype=weights.dtype),
         version=jnp.where(later, state.version, records.FORMAT_VERSION),
-        seed=hashing.successor(state.seed),
         records=table,
         path=optax.tree.add(state.path, update),
-        guidance=jnp.where(later, state.guidance, found.guidance),
+        guidance=jnp.where(later, guidance, found.guidance),
     )
 
 
@@ -187,6 +193,7 @@ def with_tuning(
     if sources > _MOST_SOURCES:
         raise ValueError(f"num_sources must be at most {_MOST_SOURCES:,}, got {sources:,}.")
     checks.check_candidate(candidate, slots(alpha))
+    columns = records.mean_columns(sources)
 
     def init(params: PyTree) -> SourcesState:
         params = keywords.check_model(params)
@@ -197,9 +204,9 @@ def with_tuning(
             rows_used=jnp.zeros((), dtype),
             version=jnp.int32(records.FORMAT_VERSION),
             seed=hashing.seed_of(key),
-            records=jnp.zeros((records.WIDTH, sources), dtype),
+            records=jnp.zeros((records.SCALARS + columns, sources), dtype),
             path=optax.tree.zeros_like(params, dtype),
-            guidance=records.first_guidance(jnp.asarray(candidate).astype(dtype)),
+            guidance=records.first_guidance(jnp.asarray(candidate).astype(dtype), columns),
         )
 
     def update(
@@ -233,4 +240,4 @@ def with_tuning(
         found, state = _update(rows, state, trusted, options, alpha, devices, tuning)
         return keywords.cast_like(found, updates if params is None else params), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return accepting_complex(optax.GradientTransformationExtraArgs(init, update))

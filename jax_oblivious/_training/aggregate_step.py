@@ -14,9 +14,11 @@ from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, is_blank, worst_of
 from jax_oblivious._cluster.agreement import distances_from, tightness
+from jax_oblivious._cluster.sample import ABOUT, row_sizes
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when_packed
 from jax_oblivious._jax.loops import varying_like
+from jax_oblivious._jax.numerics import ratio
 from jax_oblivious._tracking import renewal
 from jax_oblivious._tracking.interface import (
     FORMAT_VERSION,
@@ -32,6 +34,8 @@ from jax_oblivious._tracking.renewal import Watch
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
+
+_NOTHING = 1e-2  # of the shortest row that is not zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +65,17 @@ def _anchor_if_due(
     now, plan, taken = when_packed(due, renew, (bare, plan, taken))
     track, found = tracker.restart(now.anchor.shared, state.anchor.tracks, found, view, plan, taken)
     return _with_track(now, track), found
+
+
+def _follows_zeros(sketch: Array, present: Array, centre: Array, alpha: float) -> Array:
+    """Whether the path sits on rows of exact zeros, although other rows hold something.
+
+    Those zeros could be idle sources, and the other rows the gradient.
+    """
+    sizes = jnp.where(present, row_sizes(sketch), jnp.inf)
+    least = jnp.where(sizes > 0, sizes, jnp.inf).min()
+    many = (sizes == 0).sum() >= ABOUT * alpha * present.sum()
+    return many & (least < jnp.inf) & (jnp.abs(centre).max() < _NOTHING * least)
 
 
 @compiled("settings", results=keywords.aggregate_specs)
@@ -98,17 +113,22 @@ def update(
             reading.status, jnp.where(steady, 0, noise), state.anchored & anchor.valid
         )
     unused = now.anchored & ~anchor.valid
+    idle = anchor.valid & _follows_zeros(view.sketch, present, found.centre, settings.alpha)
     waiting = jnp.where(is_blank(anchor.status), anchor.status, int(Status.OK))
     status = worst_of(
         (anchor.valid, with_anchor_warning(reading.status, anchor.status)),
         (~anchor.valid, waiting),
+        (idle & ~(tracker.guards & (state.candidate == 0)), Status.AMBIGUOUS),
         (~present.any(), Status.NO_USABLE_ROWS),
         (unused & ~is_blank(anchor.status), Status.UNUSED),
         (invalid, Status.BAD_ARGUMENT),
         (later | misfit, Status.WRONG_STATE),
     )
+    rows_used = jnp.where(anchor.valid, reading.rows_used, 0)
+    share = ratio(rows_used, present.sum(dtype=rows_used.dtype)).clip(0, 1)
+    watch = watch._replace(percent_kept=jnp.round(100 * share).astype(jnp.int32))
     now = now._replace(
-        rows_used=jnp.where(anchor.valid, reading.rows_used, 0),
+        rows_used=rows_used,
         anchored=now.anchored & ~lost & ~misfit,
         anchor=anchor._replace(valid=anchor.valid & ~misfit, tracks=None),
         key_data=state.key_data + np.arange(2, dtype=np.uint32),

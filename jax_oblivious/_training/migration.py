@@ -11,7 +11,7 @@ from jax.tree_util import keystr
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take
-from jax_oblivious._sources import records
+from jax_oblivious._sources import formats, records
 from jax_oblivious._tracking import format_1, interface
 from jax_oblivious._tracking.interface import AggregateState, Anchor
 from jax_oblivious._training import paths
@@ -115,16 +115,24 @@ def _holds_a_seed(stored: _Stored, anchor: str) -> bool:
     return getattr(shared, "dtype", None) == np.uint32
 
 
-def _sources(state: SourcesState) -> SourcesState:
+def _sources(stored: _Stored, prefix: str, template: SourcesState) -> SourcesState:
+    resized: dict[str, Any] = {"records": template.records, "guidance": template.guidance}
+    state = stored.read(prefix, template._replace(**dict.fromkeys(resized)))  # type: ignore[arg-type]
     _check_version(state.version, records.FORMAT_VERSION)
-    convert = records.migrate, records.migrate_guidance
+    columns = records.mean_columns(np.shape(state.source_weights)[-1])
+
+    def convert(parts: dict[str, Any], version: Any) -> dict[str, Any]:
+        return {
+            "records": formats.todays_records(parts["records"], version, columns),
+            "guidance": formats.todays_guidance(parts["guidance"], version, columns),
+        }
+
+    mapped: Any = convert
     for _ in range(jnp.ndim(state.version)):  # the trials of a `vmap`
-        convert = jax.vmap(convert[0]), jax.vmap(convert[1])
-    return state._replace(
-        records=convert[0](state.records, state.version == 1),
-        guidance=convert[1](state.guidance, state.version == 1),
-        version=jnp.full_like(state.version, records.FORMAT_VERSION),
-    )
+        mapped = jax.vmap(mapped)
+    parts = mapped(stored.read(prefix, resized, any_shape=True), state.version)
+    version = jnp.full_like(state.version, records.FORMAT_VERSION)
+    return state._replace(**_Stored(parts).read("", resized), version=version)
 
 
 def _strategy(restored: Any) -> dict[str, np.ndarray]:
@@ -132,7 +140,7 @@ def _strategy(restored: Any) -> dict[str, np.ndarray]:
     if not isinstance(restored, Mapping) or "format" not in restored:
         raise _misfit("it is not the state_dict() of a Flower strategy")
     _check_version(restored["format"], records.FORMAT_VERSION)
-    return records.migrate_strategy({name: np.asarray(x) for name, x in restored.items()})
+    return formats.todays_strategy({name: np.asarray(x) for name, x in restored.items()})
 
 
 def migrate(restored: Any, template: PyTree) -> PyTree:
@@ -159,11 +167,13 @@ def migrate(restored: Any, template: PyTree) -> PyTree:
     def convert(path: Any, like: Any) -> Any:
         if isinstance(like, DescentState):
             return _descent(stored, _name(path), like)
+        if isinstance(like, SourcesState):
+            return _sources(stored, _name(path), like)
         state = stored.read(_name(path), like)
         if isinstance(state, AggregateState | Anchor):
             anchor = state if isinstance(state, Anchor) else state.anchor
             _check_version(anchor.version, interface.FORMAT_VERSION)
-        return _sources(state) if isinstance(state, SourcesState) else state
+        return state
 
     state = jax.tree.map_with_path(convert, template, is_leaf=lambda x: isinstance(x, _STATES))
     if stored.unread:

@@ -51,7 +51,8 @@ def read_like(record: ArrayRecord, model: Arrays) -> Arrays:
         raise ValueError(f"it and the model differ in having {sorted(differing)[:3]}")
     arrays = {name: view(record[name]) for name in model}
     for name, array in arrays.items():
-        if array.shape != model[name].shape or array.dtype.kind not in "biuf":
+        kinds = "biufc" if model[name].dtype.kind == "c" else "biuf"
+        if array.shape != model[name].shape or array.dtype.kind not in kinds:
             raise ValueError(
                 f"{name!r} is {array.dtype}{list(array.shape)}, and the model's is "
                 f"{model[name].dtype}{list(model[name].shape)}"

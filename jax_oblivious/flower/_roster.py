@@ -21,12 +21,15 @@ from jax_oblivious._boundary.weights import LARGEST_WEIGHT, cap_weights
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._sketch.wide import LeafSketches, sketch_leaves
-from jax_oblivious._sources import records
-from jax_oblivious._sources.round import Reports, Round, weigh_round
+from jax_oblivious._sources import formats, records
+from jax_oblivious._sources.records import Reports
+from jax_oblivious._sources.round import Round, weigh_round
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious.flower._replies import Arrays
 
 _ABSENT = 10  # departed nodes that are remembered, for each one that is connected
+_COLUMNS = records.mean_columns(1)
+_WIDTH = records.SCALARS + _COLUMNS
 _LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
 _HUGE = 100.0  # beside larger entries, float32 sums would round a small delta away
 _BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
@@ -46,6 +49,14 @@ def _subtract(trained: np.ndarray, start: np.ndarray) -> np.ndarray:
         exact = np.promote_types(start.dtype, np.float32)
         delta = np.subtract(trained, start, dtype=exact)
         return np.asarray(np.where(trained == start, 0, delta), np.float32)
+
+
+def _as_real(arrays: Arrays, model: Arrays) -> Arrays:
+    """Each array that is complex in the model gets a last axis for its two parts."""
+    return {
+        name: np.stack([x.real, x.imag], -1) if model[name].dtype.kind == "c" else x
+        for name, x in arrays.items()
+    }
 
 
 def _projected(array: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -100,12 +111,12 @@ class Roster:
     def __init__(self, alpha: float, seed: int) -> None:
         self.alpha, self.connected = alpha, 0
         self.seed = np.asarray(hashing.seed_of(checks.wrap_key(_words(seed))))
-        self.guidance = np.asarray(records.first_guidance(jnp.float32(0)))
+        self.guidance = np.asarray(records.first_guidance(jnp.float32(0), _COLUMNS))
         self.records: dict[int, np.ndarray] = {}
         self.path: Arrays = {}
 
     def _record(self, node: int) -> records.Records:
-        return records.unpack(self.records[node])  # type: ignore[arg-type]
+        return records.unpack(self.records[node])
 
     def attend(self, connected: Iterable[int]) -> None:
         """Forget departed nodes if there are too many: the oldest first, and excluded ones last."""
@@ -146,7 +157,7 @@ class Roster:
 
     def _start_path(self, model: Arrays) -> None:
         if unfit := [name for name, array in model.items() if array.dtype.kind not in "biuf"]:
-            raise TypeError(f"The model's {unfit[0]!r} is {model[unfit[0]].dtype}, not real.")
+            raise TypeError(f"The model's {unfit[0]!r} is {model[unfit[0]].dtype}, not numbers.")
         shapes = {
             name: model[name].shape for name in sorted(model) if model[name].dtype.kind == "f"
         }
@@ -161,11 +172,13 @@ class Roster:
         self, model: Arrays, reports: dict[int, tuple[Arrays, float]], trusted: Arrays | None
     ) -> tuple[dict[int, float], Status]:
         """Each node's share of the next model, from its own model and its number of examples."""
-        self._start_path(model)
+        real = _as_real(model, model)
+        self._start_path(real)
         trained, examples = zip(*reports.values(), strict=True)
-        rows = self._sketches(model, [*trained, *([] if trusted is None else [trusted])])
+        models = [*trained, *([] if trusted is None else [trusted])]
+        rows = self._sketches(real, (_as_real(each, model) for each in models))
         marks = [rows[-1], *rows[len(reports) : -1]]
-        present, blank = _padded([True] * len(reports)), np.zeros(records.WIDTH, np.float32)
+        present, blank = _padded([True] * len(reports)), np.zeros(_WIDTH, np.float32)
         rows = rows[: len(reports)] + rows[:1] * (len(present) - len(reports))
         table = _padded(np.stack([self.records.pop(node, blank) for node in reports], axis=1))
         sources = np.float32(max(self.connected, len(reports)))
@@ -174,14 +187,12 @@ class Roster:
             _weigh(_stacked(rows), _stacked(marks), self.seed, known, self.guidance, self.alpha)
         )
         self.records |= {node: found.table[:, i].copy() for i, node in enumerate(reports)}
-        self.guidance, self.seed = (
-            found.guidance,
-            np.asarray(hashing.successor(jnp.asarray(self.seed))),
-        )
+        self.guidance = found.guidance
         return dict(zip(reports, found.weights.tolist(), strict=False)), Status(int(found.status))
 
     def advance(self, model: Arrays, following: Arrays) -> None:
         """Add the step that the strategy took to the path."""
+        model, following = _as_real(model, model), _as_real(following, model)
         for name, path in self.path.items():
             step = _subtract(following[name], model[name])
             np.add(path, step, out=path, where=np.isfinite(step))
@@ -207,7 +218,7 @@ class Roster:
         }
 
     def save(self) -> Arrays:
-        table = np.array(list(self.records.values()), np.float32).reshape(-1, records.WIDTH).T
+        table = np.array(list(self.records.values()), np.float32).reshape(-1, _WIDTH).T
         stored = {
             "format": records.FORMAT_VERSION,
             "nodes": np.array(list(self.records), np.uint64),
@@ -222,7 +233,7 @@ class Roster:
         self.records, self.path = {}, {}
         if "records" not in stored:  # format 1, before its first round
             return
-        stored = records.migrate_strategy(dict(stored))
+        stored = formats.todays_strategy(dict(stored))
         columns = zip(stored["nodes"].tolist(), stored["records"].T, strict=False)
         self.records = {node: column.copy() for node, column in columns if column.any()}
         self.guidance = stored["guidance"]
@@ -230,9 +241,15 @@ class Roster:
         self.path = {n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A pickle of release 0.2.0 holds a `SourcesState`, and the nodes' places in it."""
+        """A pickle of release 0.2.0 holds a `SourcesState`, and the nodes' places in it.
+
+        One of 0.3.0 holds today's fields, with the records in format 2.
+        """
         if "sources" not in fields:
             self.__dict__.update(fields)
+            self.guidance = np.asarray(formats.todays_guidance(self.guidance, 2, _COLUMNS))
+            for node, column in self.records.items():
+                self.records[node] = np.asarray(formats.todays_records(column, 2, _COLUMNS))
             return
         Roster.__init__(self, fields["alpha"], fields["seed"])
         if (state := fields["state"]) is not None:

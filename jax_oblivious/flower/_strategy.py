@@ -82,7 +82,7 @@ def _in_own_dtypes(
     """Flower's strategies turn counters into floats, and some widen float32."""
     arrays = {}
     for name, start in model.items():
-        if start.dtype.kind != "f":
+        if start.dtype.kind not in "fc":
             counter = _count_on(start, [each[name] for each in trained], weights)
             arrays[name] = Array(np.asarray(counter, start.dtype))
         elif (found := _replies.view(result[name])).dtype != start.dtype:
@@ -188,7 +188,7 @@ class Robust(Strategy):
     ) -> Arrays:
         """After the first round it stays as it is, so that no later majority can change it."""
         if self._roster.path and set(self._roster.path) <= set(sent):
-            floats = {name for name, array in sent.items() if array.dtype.kind == "f"}
+            floats = {name for name, array in sent.items() if array.dtype.kind in "fc"}
             if floats == set(self._roster.path):
                 return sent
         return _replies.trained_part(sent, replies, trusted)

@@ -5,7 +5,7 @@ import io
 import jax
 import numpy as np
 import pytest
-from flwr.app import Array, RecordDict
+from flwr.app import Array, ArrayRecord, RecordDict
 from flwr.serverapp import strategy as strategies
 
 import jax_oblivious as jo
@@ -114,3 +114,15 @@ def test_every_bit_of_the_seed_counts_under_any_default_generator():
     usual = [stored(seed) for seed in (5, 2**40 + 5, 2**70 + 5)]
     with jax.default_prng_impl("rbg"):
         assert stored(5) == usual[0] and len(set(usual)) == 3
+
+
+def test_complex_arrays_train_and_a_fault_in_their_imaginary_part_is_found():
+    def answer(node, model, now):
+        rng, reply = np.random.default_rng([node, now]), plain(node, FLOATS, now)
+        goal = 3 + (-30j if node == NODES[0] else 2j) + rng.normal(size=(40, 2)) @ [0.1, 0.1j]
+        reply["arrays"] = ArrayRecord({"z": Array(np.complex64((model["z"] + goal) / 2))})
+        return reply
+
+    model, metrics = run(guarded(), answer, 12, model={"z": np.zeros(40, np.complex64)})
+    assert model["z"].dtype == np.complex64 and abs(model["z"] - (3 + 2j)).max() < 0.3
+    assert shares(metrics)[0] == 0 and shares(metrics)[1:].all()

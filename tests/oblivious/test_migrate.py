@@ -84,7 +84,7 @@ def test_sources_that_were_out_stay_out(tmp_path):
     version_1 = flax.serialization.msgpack_restore((DATA / "sources-v1.msgpack").read_bytes())
     for state in (opened("sources", run.state, tmp_path)[0], jo.migrate(version_1, run.state)):
         run.state, run.w = state, GOAL  # where a reversed row looks like any other
-        assert state.version == 2
+        assert state.version == 3
         weights = run.go(5, "sign flip", 14)
         assert not weights[:14].any() and weights[14:].all()
 
@@ -141,3 +141,14 @@ def test_a_descent_of_the_other_estimator_is_refused(saved, wanted):
     old = pickle.loads((DATA / "0.3.0" / f"descent-{saved}.pickle").read_bytes())
     with pytest.raises(ValueError, match="fits no released format"):
         jo.migrate(old, jax.eval_shape(descent(wanted).init, KEY, START))
+
+
+def test_the_sources_of_mapped_trials_are_converted_and_keep_their_scores():
+    old, template = pickle.loads((DATA / "0.3.0" / "sources.pickle").read_bytes()), Run(0.3).state
+    twice = functools.partial(jax.tree.map, lambda x: np.stack([x, x]))
+    state = jo.migrate(twice(old), jax.tree.map(jnp.asarray, twice(template)))
+    chex.assert_trees_all_equal(state, twice(jo.migrate(old, template)))
+    np.testing.assert_allclose(state.source_scores[1], 1 - old.records[7])
+    np.testing.assert_array_equal(state.source_reasons[1], old.records[8])
+    with pytest.raises(ValueError, match="has shape"):
+        jo.migrate(old._replace(records=old.records[:, :5]), template)

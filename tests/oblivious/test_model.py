@@ -10,6 +10,7 @@ import pytest
 
 import jax_oblivious as jo
 from benchmarks.oblivious import draw_cases
+from jax_oblivious._tracking.renewal import Watch
 from tests.helpers import KEY, norm
 from tests.oblivious.test_federations import DIM, SEATS, Run, scattered
 
@@ -110,7 +111,7 @@ def test_aggregate_stays_on_its_own_cluster_while_all_of_them_jump(estimator, fa
             first = state if now == 0 else first
             followed += [update.mean() - 1e3 * (now % 2)] * int(state.status == jo.Status.OK)
         assert len(followed) > 24 and np.ptp(followed) < 20
-        assert state.probation >> 16 != first.probation >> 16  # the noise at the anchor
+        assert Watch.unpack(state.probation).level != Watch.unpack(first.probation).level
 
 
 @functools.partial(jax.jit, static_argnums=0)

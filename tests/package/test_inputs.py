@@ -200,3 +200,16 @@ def test_every_status_has_advice_and_can_be_raised():
         jo.check(
             np.array([[jo.Status.OK, jo.Status.UNUSED], [jo.Status.DIVERGED, jo.Status.UNUSED]])
         )
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_the_aggregators_take_complex_parameters(named):
+    rng = np.random.default_rng(0)
+    rows = {"z": np.complex64(2j + rng.normal(size=(8, 40, 2)) @ [0.1, 0.1j]), "x": np.ones(8, "f")}
+    rows["z"][0], rows["z"][1] = np.nan, rows["z"][1] + 1e3j
+    tx = jo.aggregate_sources(KEY, 0.7, 8) if named else jo.aggregate(KEY, 0.7)
+    params = {"z": rows["z"][-1], "x": np.float32(0)}
+    extra = {"trusted": {"z": np.full(40, 2j), "x": np.float32(1)}} if named else {}
+    update = tx.update(rows, tx.init(params), params, **extra)[0]
+    np.testing.assert_allclose(update["z"], rows["z"][2:].mean(0), atol=0.1)
+    assert update["z"].dtype == np.complex64 and update["x"] == pytest.approx(1)

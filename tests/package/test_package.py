@@ -17,8 +17,7 @@ PUBLIC = {
     jo: """AggregateState Anchor Descent DescentState History MeanList Reason RobustMean
         ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate aggregate_sources
         baselines check dataset_oracle descent estimate_shift list_decode_mean make_anchor
-        migrate minimize
-        pairwise_median paper plots problems prune robust_mean""",
+        metrics migrate minimize pairwise_median paper plots problems prune robust_mean""",
     jo.baselines: """bant bygars centred_clipping clipped_mean fltrust geometric_median mean median
         multi_krum nearest_neighbour_mixing trimmed_mean zeno""",
     flower: "Robust RobustFedAvg",
@@ -61,6 +60,7 @@ def test_the_reason_codes_are_pinned():
         "LONG",
         "OUTLIER",
         "REVERSED",
+        "ZERO",
     ]
 
 

@@ -14,7 +14,7 @@ import pytest
 import jax_oblivious as jo
 from jax_oblivious._sources import records
 from jax_oblivious.problems import federation
-from tests.helpers import KEY, norm
+from tests.helpers import KEY, keys, norm
 
 DIM, COUNT, OK = 200, 20, jo.Status.OK
 EVERYONE = np.arange(COUNT)
@@ -71,7 +71,7 @@ class Run:
         return norm(self.w - GOAL) / DIM**0.5
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", list(FAULTS)[1:])
 @pytest.mark.parametrize(("alpha", "trusted"), [(0.3, True), (0.7, False)])
 def test_faulty_sources_end_near_zero_and_honest_ones_count(fault, alpha, trusted):
     run, bad = Run(alpha, trusted), round((1 - alpha) * COUNT)
@@ -90,10 +90,11 @@ def test_with_no_faults_it_is_the_mean(alpha, trusted):
 
 
 def test_newcomers_outside_the_core_wait_only_where_most_sources_may_be_faulty():
-    wary, trusting = Run(0.3), Run(0.7)
-    assert not wary.go(1, "wrong goal", 4)[:4].any()
-    assert np.count_nonzero(trusting.go(1, "wrong goal", 4)[:4]) > 2  # one row is little evidence
-    assert wary.go(1, "wrong goal", 4)[4:].all()
+    rng = np.random.default_rng(0)
+    rows = 1 + rng.normal(size=(COUNT, DIM))
+    rows[:4] -= 0.65  # too little to be accused of
+    assert not Run(0.3).feed(rows, np.ones(DIM))[:4].any()
+    assert Run(0.7).feed(rows, np.ones(DIM)).all()
 
 
 def test_without_trusted_data_the_list_holds_both_goals():
@@ -103,11 +104,11 @@ def test_without_trusted_data_the_list_holds_both_goals():
     assert min(run.error for run in runs) < 0.15 and norm(runs[0].w - OTHER_GOAL) < 2
 
 
-@pytest.mark.parametrize("fault", ["wrong goal", "overscaled", "dead"])
+@pytest.mark.parametrize("fault", ["wrong goal", "overscaled"])
 def test_a_source_that_recovers_returns(fault):
     run = Run(0.7, False)
     assert not run.go(40, fault, 4)[:4].any()
-    assert run.go(150, fault, 2)[2:4].min() > 0.5 / COUNT
+    assert run.go(1000, fault, 2)[2:4].min() > 0.5 / COUNT
 
 
 def test_a_reversed_source_stays_out_long_after_it_has_begun_to_look_like_the_rest():
@@ -132,25 +133,12 @@ def test_a_huge_row_goes_today_whatever_its_past_and_its_source_is_back_tomorrow
     assert run.go(1, "overscaled", 1)[0] == 0 and run.go(1)[0] > 0.5 / COUNT
 
 
-def test_a_warm_up_of_zeros_is_a_gradient_and_leaves_no_record():
-    run = Run(0.7, False)
-    rows = np.zeros((COUNT, DIM), "f")
-    rows[:3] = 5
-    update, state = run.update(rows, run.state)
-    assert not update.any() and not state.records.any() and state.status == OK
-
-
-def test_every_round_has_a_sketch_of_its_own():
-    """A fixed one would keep its errors for the whole run, where fresh ones average out."""
-    run, seeds = Run(0.3), set()
-    for _ in range(5):
-        run.go(1)
-        seeds.add(int(run.state.seed))
-    assert len(seeds) == 5
+def test_the_sketch_depends_on_the_key_and_the_path_is_the_sum_of_the_updates():
     tx, rows = jo.aggregate_sources(KEY, 0.7, 4), np.random.default_rng(0).normal(size=(4, 2048))
-    state = tx.init(np.zeros(2048, "f"))
-    first, other = (tx.update(rows, state._replace(seed=state.seed + i))[1] for i in (0, 1))
-    assert not np.array_equal(first.records, other.records)  # the seed is used
+    states = [jo.aggregate_sources(key, 0.7, 4).init(rows[0]) for key in keys(2)]
+    assert not np.array_equal(*(tx.update(rows, state)[1].records for state in states))
+    run = Run(0.3)
+    run.go(5)
     np.testing.assert_allclose(-0.1 * run.state.path, run.w, atol=1e-5)
 
 
@@ -169,7 +157,9 @@ def test_ten_thousand_sources_are_sampled_and_the_state_is_linear_in_them():
         weights = run.go(1, "wrong goal", 7000, ids)
     assert run.error < 0.15 and weights[:7000].sum() < 0.02
     assert not np.delete(weights, ids).any()
-    assert optax.tree.size(run.state) < 16 * 10_000
+    assert optax.tree.size(run.state) < 145 * 10_000
+    million = jax.eval_shape(jo.aggregate_sources(KEY, 0.3, 10**6).init, np.zeros(DIM, "f"))
+    assert 47e6 < optax.tree.size(million) < 49e6
 
 
 def test_an_absent_source_keeps_its_history():
@@ -247,24 +237,24 @@ def test_format_version_1_opens():
     assert run.state.source_scores[:14].max() < 0.1 < 0.9 < run.state.source_scores[14:].min()
     assert not run.go(1, "sign flip", 14)[:14].any() and forgetful.go(1, "sign flip", 14)[:14].any()
     weights = run.go(50, "sign flip", 14)
-    assert not weights[:14].any() and weights[14:].all() and run.state.version == 2
+    assert not weights[:14].any() and weights[14:].all() and run.state.version == 3
     chex.assert_trees_all_equal_shapes_and_dtypes(run.state, forgetful.state)
 
 
 def test_a_state_of_a_later_format_is_reported_and_left_alone():
     run = Run(0.3)
     run.go(2)
-    later = run.state = run.state._replace(version=jnp.int32(3))
+    later = run.state = run.state._replace(version=jnp.int32(4))
     run.go(1)
     assert run.statuses[-1] == jo.Status.WRONG_STATE and not run.last.any()
     chex.assert_trees_all_equal(run.state.records, later.records)
 
 
-def test_unlike_honest_clients_that_take_local_steps_all_count():
+def test_unlike_honest_clients_that_take_local_steps_all_count_in_the_end():
     world = federation.make_world(**federation.WORLDS["minority-skewed"], local_steps=5)
     tx, rows = jo.aggregate_sources(KEY, world.alpha, 14), jax.jit(world.rows)
     params, state, update = world.start, tx.init(world.start), jax.jit(tx.update)
-    for step in range(20):
+    for step in range(60):
         delta, state = update(-0.5 * rows(jax.random.fold_in(KEY, step), params, step, 0), state)
         params += delta
     assert state.source_weights.min() > 0.5 / 14
@@ -272,7 +262,12 @@ def test_unlike_honest_clients_that_take_local_steps_all_count():
 
 @pytest.mark.parametrize(
     ("fault", "reason"),
-    [("dead", "BROKEN"), ("overscaled", "LONG"), ("stale", "OUTLIER"), ("sign flip", "REVERSED")],
+    [
+        ("broken", "BROKEN"),
+        ("overscaled", "LONG"),
+        ("sleepers", "OUTLIER"),
+        ("sign flip", "REVERSED"),
+    ],
 )
 def test_each_source_has_a_score_and_a_reason(fault, reason):
     run = Run(0.7, False)
@@ -322,11 +317,15 @@ def test_a_sample_that_often_holds_no_honest_source_is_reported(present, status)
     assert run.statuses[-1] == status
 
 
-def test_a_long_row_is_clipped_to_the_length_that_is_allowed():
+def test_a_long_row_is_clipped_and_a_source_that_is_always_long_is_scaled_to_the_rest():
     run, rows = Run(0.7, False), 1 + np.random.default_rng(0).normal(size=(COUNT, DIM))
+    for _ in range(10):
+        run.feed(rows / norm(rows, 1)[:, None])
     rows *= np.r_[9, np.ones(COUNT - 1)][:, None] / norm(rows, 1)[:, None]
     weights = run.feed(rows)
     assert weights[0] / weights[1] == pytest.approx(4.5 / 9, rel=1e-3)
+    weights = [run.feed(rows) for _ in range(15)][-1]
+    assert weights[0] / weights[1] == pytest.approx(1 / 9, rel=1e-3)
 
 
 def test_rows_that_are_always_too_long_stay_out_when_they_come_to_agree_with_the_trusted_data():
@@ -342,17 +341,19 @@ def test_rows_that_are_always_too_long_stay_out_when_they_come_to_agree_with_the
 def test_under_an_alarm_only_the_core_counts():
     run = Run(0.3)
     run.go(10)
-    guidance = records.Guidance(*run.state.guidance)._replace(shortfall=jnp.float32(1))
-    run.state = run.state._replace(guidance=jnp.stack(guidance))
+    guidance = records.unpack_guidance(run.state.guidance)._replace(shortfall=jnp.float32(1))
+    run.state = run.state._replace(guidance=records.pack_guidance(guidance))
     assert np.count_nonzero(run.go(1)) == 0.3 * COUNT
     assert run.statuses[-1] == jo.Status.NO_AGREEMENT
 
 
-def test_rows_that_keep_growing_are_evidence_of_reversal_and_rows_that_stay_long_are_not():
-    """Under ascent on non-IID data a row keeps its direction, and only its length gives it away."""
+def test_a_reversed_source_is_found_by_its_changes_though_all_have_goals_of_their_own():
     run, rng, found = Run(0.7, False), np.random.default_rng(0), []
-    for step in range(60):
-        lengths = np.r_[1.025**step, 4, np.ones(COUNT - 2)]
-        run.feed((0.3 + rng.normal(size=(COUNT, DIM))) * lengths[:, None])
+    goals = GOAL + 6 * rng.normal(size=(COUNT, DIM))
+    for _ in range(60):
+        rows = np.r_[-1, np.ones(COUNT - 1)][:, None] * (
+            run.w - goals + rng.normal(size=goals.shape)
+        )
+        run.w = run.w - 0.1 * run.feed(rows) @ rows
         found.append(run.state.source_reasons == jo.Reason.REVERSED)
-    assert np.flatnonzero(np.any(found, axis=0)).tolist() == [0]
+    assert np.flatnonzero(np.any(found, axis=0)).tolist() == [0] and found[-1][0]

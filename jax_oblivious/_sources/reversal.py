@@ -1,0 +1,66 @@
+"""Reversed sources: those whose rows change the wrong way when the model moves.
+
+Honest sources may want different things, but a step of the model changes all their gradients in a
+like way, because their losses curve upwards. A source that sends minus its gradient changes the
+opposite way, and one that sends noise does not follow at all. This does not depend on who is kept,
+so leaving a source out adds nothing to the evidence against it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
+from jax_oblivious._jax.selection import quantile
+from jax_oblivious._sources.core import Scene, spread
+from jax_oblivious._sources.means import Changes
+from jax_oblivious._sources.records import Guidance, Records
+from jax_oblivious._sources.tuning import Tuning
+
+_LEAST_RESPONSE = 0.2  # of the core's: a source that follows the model less is sending noise
+_FADING = 0.002  # of the evidence against a source in each report, so that a repaired one returns
+
+
+def is_reversed(records: Records, tuning: Tuning) -> Array:
+    return records.log_odds < -tuning.reversal
+
+
+def _responses(scene: Scene, changes: Changes, votes: Array) -> Array:
+    """The cosine of each row's change with the sum of the others', weighted by `votes`.
+
+    The changes of the trusted gradient and of the model are added to that sum. Each weighs as much
+    as all the votes would if their rows were unrelated.
+    """
+    others = jnp.sqrt(squared_norm(votes)) * (changes.trusted + changes.model)
+    total = matmul(votes, changes.rows) + others
+    products, own = matmul(changes.rows, total), votes[scene.copies.first]
+    squares = squared_norm(total) - 2 * own * products + own**2
+    return ratio(products - own, jnp.sqrt(squares.clip(0))).clip(-1, 1)
+
+
+def weigh_evidence(
+    scene: Scene, changes: Changes, records: Records, guidance: Guidance, tuning: Tuning
+) -> tuple[Records, Guidance]:
+    """Wald's sequential test, of cosines that are the core's against their negatives.
+
+    One round gives at most a third of what it takes to exclude a source. Evidence against a source
+    fades only slowly, because near a minimum the model hardly moves and a reversed row looks like
+    any other. Little is kept in its favour, so that a source that turns is soon found.
+    """
+    known = scene.rows.usable & (records.reports > 1)
+    votes = jnp.where(is_reversed(records, tuning), -1, 1 - records.excluded)
+    votes = jnp.where(known & scene.copies.distinct, jnp.where(scene.core, 1, votes), 0)
+    cosines, core = _responses(scene, changes, votes), scene.core & known
+
+    rate = (core.sum() > 1).astype(votes.dtype) / tuning.memory
+    middle = quantile(cosines, core, 0.5)
+    response, variance = guidance.response, guidance.response_variance
+    response += rate * (middle - response)
+    variance += rate * (spread(cosines - middle, core) ** 2 - variance)
+    guidance = guidance._replace(response=response, response_variance=variance)
+
+    signal, most = (response - tuning.allowance / 2).clip(0), tuning.reversal
+    variance += 1 / len(changes.trusted)  # that of a cosine in so many columns
+    evidence = 2 * signal * (cosines - _LEAST_RESPONSE * signal) / variance
+    evidence = evidence.clip(-most / 3, most / 3) - _FADING * records.log_odds.clip(max=0)
+    log_odds = (records.log_odds + jnp.where(known, evidence, 0)).clip(-6 * most, most)
+    return records._replace(log_odds=log_odds), guidance
