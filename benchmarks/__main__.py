@@ -13,7 +13,8 @@ SUBJECTS = ("oblivious", "sources", "estimators", "speed")
 def modules(subject):
     """Those in the subject's folder that are programs."""
     paths = sorted((Path(__file__).parent / subject).glob("*.py"))
-    return [f"benchmarks.{subject}.{p.stem}" for p in paths if '"__main__"' in p.read_text()]
+    names = [f"benchmarks.{subject}.{p.stem}" for p in paths if '"__main__"' in p.read_text()]
+    return [name.removesuffix(".__main__") for name in names]
 
 
 def main():

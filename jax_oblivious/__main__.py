@@ -6,6 +6,7 @@ anonymous gradients, and a faulty majority of named sources. All run unless a fl
 
 import argparse
 import importlib.util
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,6 +63,11 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         default=Path("learning-curves.png"),
         help="where to save the plot (default: %(default)s)",
+    )
+    add(
+        "--no-cache",
+        action="store_true",
+        help="do not keep the compiled programs, which otherwise go to ~/.cache/jax-oblivious",
     )
     return parser
 
@@ -125,6 +131,14 @@ def _run(args: argparse.Namespace) -> tuple[alignment.Alignment | None, list[job
     return aligned, reports
 
 
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, unless the user has chosen a folder for it."""
+    if jax.config.jax_compilation_cache_dir is None:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "jax-oblivious"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     args = parser.parse_args(argv)
@@ -143,6 +157,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(
             f"--output must be an image, such as a .png, in an existing folder: {args.output}"
         )
+    if not args.no_cache:
+        _keep_compiled_programs()
     try:
         aligned, reports = _run(args)
     except ValueError as error:

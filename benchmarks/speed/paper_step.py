@@ -1,10 +1,12 @@
 """The paper's estimator beside NumPy and SciPy, and beside the default estimator.
 
-A step is that of `aggregate`, on 256 rows for each of s paths. A run is `minimize` on the `cauchy`
+A step is that of `aggregate`, on 256 rows for each of s paths; after a shift of 30 the
+rough estimate has to run. A run is `minimize` on the `cauchy`
 digits task, with and without its compilation.
 """
 
 import functools
+import itertools
 import time
 
 import jax
@@ -19,17 +21,17 @@ from jax_oblivious._kernels import rotations
 from jax_oblivious.problems import digits, oracle_runs
 
 KEY, ALPHA = jax.random.key(0), 0.25
+UPDATES = {x: jax.jit(jo.aggregate(KEY, ALPHA, estimator=x).update) for x in ("joint", "paper")}
 
 
-def contenders(rows):
-    """Calls that take one step on one path."""
-    calls, stack = {}, jnp.asarray(rows)
-    for name in ("joint", "paper"):
-        tx = jo.aggregate(KEY, ALPHA, estimator=name)
-        update = jax.jit(tx.update)
-        state = update(stack, tx.init(rows[0]))[1]
-        calls[name] = functools.partial(update, stack, state)
-    signs = np.asarray(rotations._signs(state.anchor.shared, rows.shape[1], rows.dtype))
+def contenders(dim, shift):
+    """Calls that take one step on one path, on fresh rows that have moved by `shift`."""
+    first, rows = (sample(digits.BATCH, dim, seed=seed) for seed in range(2))
+    calls, rows = {}, rows + np.float32(shift)
+    for name, update in UPDATES.items():
+        state = update(first, jo.aggregate(KEY, ALPHA, estimator=name).init(rows[0]))[1]
+        calls[name] = functools.partial(update, jnp.asarray(rows), state)
+    signs = np.asarray(rotations._signs(state.anchor.shared, dim, rows.dtype))
     memory = jax.device_get(state.anchor.tracks.memory)
     return calls | {"NumPy": functools.partial(numpy_steps.step, rows, signs, memory, ALPHA)}
 
@@ -37,13 +39,13 @@ def contenders(rows):
 def steps(args):
     """On a CPU the library takes the paths one at a time, and so does this."""
     table = Table(args, "paper-step")
-    for dim in args.dims:
-        calls = contenders(sample(digits.BATCH, dim))
+    for dim, shift in itertools.product(args.dims, (0, 30)):
+        calls = contenders(dim, shift)
         for paths in args.paths:
             times = race(
                 {n: lambda f=f, s=paths: [f() for _ in range(s)] for n, f in calls.items()}, 1
             )
-            row = {"d": dim, "s": paths, "ms": 1e3 * times["paper"]}
+            row = {"d": dim, "shift": shift, "s": paths, "ms": 1e3 * times["paper"]}
             row |= {
                 "ns for each path and entry": 1e9 * times["paper"] / (paths * dim * digits.BATCH)
             }
@@ -65,11 +67,11 @@ def whole_runs(args):
 
 
 def main():
-    args = arguments(__doc__, dims=[2410, 100_003], paths=[1, 4, 16])
+    args = arguments(__doc__, dims=[2410, 100_003], paths=[1, 4, 16], whole_runs=1)
     if args.quick:
         args.dims, args.paths = [70], [1]
     steps(args)
-    if not args.quick:
+    if args.whole_runs and not args.quick:
         whole_runs(args)
 
 

@@ -102,7 +102,14 @@ def compilation(args):
         return time.perf_counter() - began
 
     adamw = np.median([seconds(optax.adamw(1e-3), params) for _ in range(3)])
-    for name, make in list(OURS.items())[args.quick :]:
+    anchor = jax.eval_shape(lambda rows: jo.make_anchor(KEY, rows, 0.25, list_size=1), rows)
+    anchor = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), anchor)
+    anchored = {
+        "aggregate, given an anchor": lambda _: jo.aggregate(
+            KEY, 0.25, anchor=anchor, reanchor=False
+        )
+    }
+    for name, make in list((OURS | anchored).items())[args.quick :]:
         yield (
             f"compiling {name}, {len(shapes)} leaves",
             "adamw",

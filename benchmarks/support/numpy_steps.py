@@ -33,7 +33,7 @@ def _p_hat_matrices():
 P_HAT, TOTAL = _p_hat_matrices()
 
 
-def _transform(x, dim):
+def transform(x, dim):
     lengths = rotations._factors(dim)
     x = x.reshape(-1, *lengths)
     turned = scipy.fft.dctn(x, 4, axes=range(1, x.ndim), norm="ortho", workers=-1)
@@ -66,11 +66,22 @@ def _rough_estimate(x, s2, last, alpha):
     return np.where(abs(mean - best) > radius, mean, best)
 
 
+def _still_fits(x, s2, start):
+    reach, share = np.float32(EDGES[0]) * s2.width, s2.ranks[1] - s2.ranks[0]
+    ranks = np.stack([np.count_nonzero(x < end, 0) for end in (start - reach, start + reach)])
+    below, above = ranks / np.float32(len(x)) - s2.ranks
+    mismatch = (abs(above - below) + abs(above + below) / 2).mean()
+    held = (np.diff(ranks, axis=0) / len(x) > ours.LOST * share).all()
+    return held and mismatch <= 2 * np.sqrt(share.mean() * (1 / len(x) + 1 / s2.rows))
+
+
 def step(rows, signs, memory, alpha):
     """The gradient behind finite `(rows, dim)`, for a path's `memory` as NumPy arrays."""
     (count, dim), s2 = rows.shape, memory.reference
-    x = _transform(np.pad(rows * signs, ((0, 0), (0, len(s2.centre) - dim))), dim)
-    position = _rough_estimate(x, s2, s2.centre + memory.shift, alpha)
+    x = transform(np.pad(rows * signs, ((0, 0), (0, len(s2.centre) - dim))), dim)
+    position = s2.centre + memory.shift
+    if len(position) < ours._MANY or not _still_fits(x, s2, position):
+        position = _rough_estimate(x, s2, position, alpha)
 
     offsets = x - position
     distances = abs(offsets)
@@ -92,4 +103,4 @@ def step(rows, signs, memory, alpha):
     inside = distances <= np.float32(EDGES[index]) * s2.width
     mean = np.einsum("rd,rd->d", offsets, inside) / np.count_nonzero(inside, 0).clip(1)
     estimate = position + mean - np.take_along_axis(s2.means, index[None], 0)[0]
-    return _transform(estimate, dim)[0, :dim] * signs
+    return transform(estimate, dim)[0, :dim] * signs

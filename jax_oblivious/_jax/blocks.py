@@ -19,6 +19,7 @@ _CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
 # XLA shares a CPU kernel's result among threads, and vectorises it only if the shares are even.
 ALIGNED = 64
 _CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
+_LEAST_GROUPS = 8  # of a full list
 
 
 def in_blocks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
@@ -70,7 +71,10 @@ def within_budget(
 
 
 def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:
-    """Replace each live path by `function` of it, `at_once` at a time. Idle slots cost nothing."""
+    """Replace each live path by `function` of it, `at_once` at a time.
+
+    Dead slots cost nothing, except to fill the last group, or if all slots are to run at once.
+    """
     size = len(live)
 
     def run(paths: Any, live: Array) -> Any:
@@ -102,6 +106,9 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
 
 
 def paths_at_once(slots: int, bytes_each: int, budget: int | None) -> int:
-    """How many paths to vectorise. Without a `budget`, a CPU is fastest with one at a time."""
+    """How many paths to vectorise. Without a `budget`, a CPU is fastest with one at a time.
+
+    Most of a list is usually dead, and a group costs as much however few of its paths are live.
+    """
     usual = 0 if jax.default_backend() == "cpu" else ACCELERATOR_BUDGET
-    return block_size(slots, bytes_each, budget or usual)
+    return min(block_size(slots, bytes_each, budget or usual), math.ceil(slots / _LEAST_GROUPS))

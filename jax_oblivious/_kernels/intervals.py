@@ -1,10 +1,10 @@
-"""One-dimensional windows. Every kernel works along the last axis, on any batch of coordinates.
+"""One-dimensional windows. Most kernels work along the last axis, on any batch of coordinates.
 
 An entry that is not finite lies outside every window.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jax_oblivious._jax.numerics import matmul, ratio
 from jax_oblivious._jax.selection import sort
+from jax_oblivious._kernels.passes import sum_down
 
 BAND = 5  # P-hat(i) looks this many bins to either side of i
 
@@ -25,20 +26,22 @@ class Moments(NamedTuple):
     variance: Array  # of one entry
 
 
-def count_each(conditions: Sequence[Array]) -> Array:
-    """How many entries satisfy each condition: `(..., rows)` each, to `(conditions, ...)`.
+def count_each(conditions: Callable[..., list[Array]], sample: Array, *others: Array) -> Array:
+    """For each coordinate, how many rows satisfy each of `conditions(sample, *others)`.
 
     A count needs few bits, so several share one integer, and one pass over the rows.
     """
-    chex.assert_equal_shape(conditions)
-    bits = conditions[0].shape[-1].bit_length()
-    counts = []
-    for first in range(0, len(conditions), 32 // bits):
-        group = conditions[first : first + 32 // bits]
-        fields = (x.astype(jnp.uint32) << (bits * i) for i, x in enumerate(group))
-        word = functools.reduce(jnp.add, fields).sum(-1, dtype=jnp.uint32)
-        counts += [word >> (bits * i) & (2**bits - 1) for i in range(len(group))]
-    return jnp.stack(counts)
+    bits = len(sample).bit_length()
+    fields, count = 32 // bits, len(jax.eval_shape(conditions, sample, *others))
+
+    def words(*rows: Array) -> list[Array]:
+        each = [
+            x.astype(jnp.uint32) << bits * (i % fields) for i, x in enumerate(conditions(*rows))
+        ]
+        return [functools.reduce(jnp.add, each[i : i + fields]) for i in range(0, count, fields)]
+
+    sums = sum_down(words, sample, *others)
+    return jnp.stack([sums[i // fields] >> bits * (i % fields) & 2**bits - 1 for i in range(count)])
 
 
 def conditional_mean(x: Array, centre: Array, radius: Array) -> Moments:

@@ -101,7 +101,8 @@ class PaperTracker:
 
     def locate(self, seed: Array, shared: Array, track: Any, view: View) -> Located:
         rows, memory = view.batch, self._memory(track, view.batch)
-        found = small_batches.find_shift(shared, rows, memory, self.alpha, view.present)
+        weighted = view.sample_weights is not None
+        found = small_batches.find_shift(shared, rows, memory, self.alpha, view.present, weighted)
         return self._located(shared, found, rows)
 
     def read(self, shared: Array, track: Any, found: Located, view: View) -> tuple[Reading, Any]:

@@ -84,7 +84,8 @@ def descent(
         microbatch_size: hold only this many gradients at once. Each query is then made twice
             with the same key, so the oracle must give the same answer again.
         parallel_paths: how many live paths to vectorise at once: by default as many as fit in
-            `memory_budget`. Use the list size to shard the list over devices.
+            `memory_budget`, up to an eighth of the list. Use the list size to shard the list
+            over devices.
         memory_budget: about how many bytes their batches may take. The default is 4 GiB on an
             accelerator; a CPU is fastest with one path at a time.
         reanchor: anchor again as the noise shrinks or grows. A path may then split into the free

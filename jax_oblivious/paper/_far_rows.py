@@ -4,7 +4,7 @@ A far row lies inside the windows of a few coordinates, where it adds a noise th
 cannot average out. But rare, hard examples are far too, and leaving them out is a bias that more
 rows do not remove. So where a cluster ends at a gap, all of its rows stay in.
 
-Samples have shape `(coordinates, rows)`, and a broken row is infinite.
+Samples have shape `(rows, coordinates)`, and a broken row is infinite.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from jax_oblivious._cluster.choice import bias_threshold, doubts
 from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
+from jax_oblivious._kernels.passes import mean_along
 
 _FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
 _MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance
@@ -35,7 +36,7 @@ class Extent(NamedTuple):
 
 
 def row_distances(sample: Array, centre: Array) -> Array:
-    return matmul(jnp.full_like(centre, 1 / len(centre)), jnp.abs(sample - centre[:, None]))
+    return mean_along(lambda rows: jnp.abs(rows - centre[None]), sample)
 
 
 def _ends(ordered: Array, unit: Array) -> Array:
@@ -73,21 +74,22 @@ def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Arr
     ended = misses.min() <= mass * present / _SAME + 1
 
     members = ended & (distances <= last)
-    squares = jnp.where(members[None], (sample - centre[:, None]) / last, 0) ** 2
-    spread = last * jnp.sqrt(matmul(squares, normalized(members.astype(last.dtype))).mean())
+    squares = mean_along(lambda rows: ((rows - centre[None]) / last) ** 2, sample)
+    shares = normalized(members.astype(last.dtype))
+    spread = last * jnp.sqrt(matmul(jnp.where(members, squares, 0), shares))
     reach = jnp.minimum(last / 2 + beyond / 2, _ROOM * last)
-    otherwise = _FAR * median if len(sample) >= _MANY else 0
+    otherwise = _FAR * median if len(centre) >= _MANY else 0
     return Extent(jnp.where(ended, reach, otherwise), jnp.where(ended, spread, 0))
 
 
 def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:
-    """The sample without its far rows.
+    """Which rows are usable and not far.
 
     If under half of the `expected` share are near, as when the noise has grown, all rows stay.
     """
-    near, usable = row_distances(sample, centre) <= reach, jnp.isfinite(sample[0])
+    near, usable = row_distances(sample, centre) <= reach, jnp.isfinite(sample[:, 0])
     enough = near.sum(dtype=sample.dtype) >= expected * usable.sum(dtype=sample.dtype) / 2
-    return jnp.where((near | ~enough | (reach == 0))[None], sample, jnp.inf)
+    return usable & (near | ~enough | (reach == 0))
 
 
 def common_cluster(
@@ -99,7 +101,7 @@ def common_cluster(
     this takes the first whose shift agrees with that of all the wider ones, as in Lepski's method.
     The doubt is how far the shift of wider sets lies from the one chosen, if they hint at a bias.
     """
-    each = [row_distances(x, jnp.zeros_like(x[:, 0])) + floor for x in offsets]
+    each = [row_distances(x, jnp.zeros_like(x[0])) + floor for x in offsets]
     distances, rows = jnp.concatenate(each), sum(map(len, each))
     order = jnp.argsort(distances)
     ordered, given = distances[order], jnp.asarray(rows, distances.dtype)
@@ -107,7 +109,7 @@ def common_cluster(
     ends = _ends(ordered, unit) & (gaps.counts_of(ordered) >= fewest_clean(alpha, given))
 
     # The running shift and its variance, from the nearest row outwards.
-    points = jnp.concatenate([x[:_COMPARED] for x in offsets], axis=1).T[order] / unit
+    points = jnp.concatenate([x[:, :_COMPARED] for x in offsets])[order] / unit
     points = jnp.where(ordered[:, None] < jnp.inf, points.clip(-FARTHEST, FARTHEST), 0)
     sides = jnp.stack([order < len(each[0]), order >= len(each[0])]).astype(points.dtype)
     counts = jnp.cumsum(sides, axis=1)
@@ -131,5 +133,5 @@ def common_cluster(
     disagreement = squared_norm(shifts - jnp.where(found, shifts[last], 0)[None])
     others = (jnp.arange(rows) > chosen) & (ends | ~found)
     doubt = jnp.where(others, doubts(disagreement, variances[chosen], variances), 0)
-    doubt = unit * jnp.sqrt(doubt.max() * len(offsets[0]) / points.shape[1])
+    doubt = unit * jnp.sqrt(doubt.max() * offsets[0].shape[1] / points.shape[1])
     return [found & (x <= ordered[last]) for x in each], doubt

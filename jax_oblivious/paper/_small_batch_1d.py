@@ -2,7 +2,8 @@
 
 The steps and their numbers are the paper's, but every round uses all the rows, and the second
 sample is summarised once, since it never changes. `docs/paper.md` gives the reason for each
-departure. Samples have shape `(coordinates, rows)`, and a broken row is infinite.
+departure. Samples have shape `(rows, coordinates)`, and a broken row is infinite. A sorted sample
+has its axes the other way round.
 """
 
 import math
@@ -13,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution
+from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.numerics import matmul, ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort
-from jax_oblivious._kernels.intervals import conditional_mean, count_each, p_hat_of_shells
+from jax_oblivious._kernels.intervals import count_each, p_hat_of_shells
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
+from jax_oblivious._kernels.passes import mean_along, sum_down
 from jax_oblivious.paper._far_rows import near_rows, row_distances
 
 _QUANTILES = 16  # of each sample, for the median: the clean rows own three of them at alpha 0.2
@@ -27,6 +30,8 @@ _SIGMA = 18  # in bins, if the noise is normal
 _EDGES = (40, 64, 104, 168, 272, 440, 712, 1152)  # in bins; all but the last are the ks
 _SENSITIVITY = 2.5  # per unit of the paper's ratio; 2.2 for an even density, then tuned on digits
 _STRAYS = 1e-3  # a share of the rows that counts as none
+LOST = 0.25  # a window with less than this part of its mass has lost its cluster
+_MANY = 1024  # coordinates, from which their mean mismatch tells whether the last shift still fits
 _MAX_SENSITIVITY = 0.9  # at 1 the mean follows the window, and says nothing
 
 
@@ -52,6 +57,7 @@ class Fit(NamedTuple):
     sensitivity: Array  # how far the conditional mean moves when the window moves by one
     mass: Array
     expected_mass: Array  # the reference's
+    near: Array  # for each row, whether it was let into the windows
 
 
 def blank_reference(coordinates: int, dtype: jnp.dtype) -> Reference:
@@ -66,27 +72,40 @@ def first_radius(spread: Array) -> Array:
 
 
 def usable_rows(sample: Array) -> Array:
-    return jnp.isfinite(sample[0]).sum(dtype=sample.dtype)
+    return jnp.isfinite(sample[:, 0]).sum(dtype=sample.dtype)
 
 
 def quantiles(ordered: Array) -> Array:
     """Evenly spaced quantiles of the usable rows of a sorted sample."""
     levels = (jnp.arange(_QUANTILES, dtype=ordered.dtype) + 0.5) / _QUANTILES
-    found = ordered[:, (levels * usable_rows(ordered)).astype(jnp.int32)].T
+    found = ordered[:, (levels * usable_rows(ordered.T)).astype(jnp.int32)].T
     return jnp.where(jnp.isfinite(found), found, 0)
 
 
 def half_width(sample: Array, centre: Array, alpha: float, present: Array) -> Array:
     """The distance from `centre` that holds half of the clean rows, averaged over coordinates."""
     half = jnp.minimum(jnp.ceil(alpha * present / 2).clip(2), usable_rows(sample))
-    distances = kth_smallest(jnp.abs(sample - centre[:, None]), half, exact=False)
+    distances = kth_smallest(jnp.abs(sample.T - centre[:, None]), half, exact=False)
     return jnp.where(jnp.isfinite(distances), distances, 0).mean()
 
 
 def rows_inside(sample: Array, centre: Array, radius: Array) -> Array:
     """Which rows lie within `radius` of `centre` in most coordinates."""
-    inside = (jnp.abs(sample - centre[:, None]) <= radius[:, None]).astype(sample.dtype)
-    return matmul(jnp.ones_like(centre), inside) > len(centre) / 2
+
+    def inside(rows: Array) -> Array:
+        return (jnp.abs(rows - centre[None]) <= radius[None]).astype(rows.dtype)
+
+    return mean_along(inside, sample) > 0.5
+
+
+def _offsets(sample: Array, among: Array, centre: Array, radius: Array) -> Array:
+    """The sum of the offsets from `centre` that are within `radius`, `among` the rows."""
+
+    def inside(rows: Array, counted: Array) -> Array:
+        offsets = rows - centre[None]
+        return jnp.where(counted[:, None] & (jnp.abs(offsets) <= radius), offsets, 0)
+
+    return sum_down(inside, sample, among)
 
 
 def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Array:
@@ -94,28 +113,32 @@ def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Arra
 
     The row that is near in most coordinates, and its neighbours, say where the others belong.
     """
-    offsets, ones = sample - centre[:, None], jnp.ones_like(centre)
-    misses = matmul(ones, jnp.minimum(jnp.abs(offsets), radius))
-    best = jnp.where(jnp.isfinite(sample[0]), misses, jnp.inf).argmin()
-    distances = row_distances(sample, jnp.where(jnp.isfinite(sample[:, best]), sample[:, best], 0))
-    half = jnp.minimum(math.ceil(alpha * sample.shape[1] / 2), usable_rows(sample))
+    misses = mean_along(lambda rows: jnp.minimum(jnp.abs(rows - centre[None]), radius), sample)
+    best = jnp.where(jnp.isfinite(sample[:, 0]), misses, jnp.inf).argmin()
+    distances = row_distances(sample, jnp.where(jnp.isfinite(sample[best]), sample[best], 0))
+    half = jnp.minimum(math.ceil(alpha * len(sample) / 2), usable_rows(sample))
     found = (distances <= kth_smallest(distances, half.clip(1))) & (distances < jnp.inf)
-    found &= misses[best] < len(centre) * radius * (1 - 1e-3)
-    mean = matmul(jnp.where(found[None], offsets, 0), normalized(found.astype(sample.dtype)))
+    found &= misses[best] < radius * (1 - 1e-3)
+    everywhere = jnp.full_like(radius, jnp.inf)
+    mean = ratio(_offsets(sample, found, centre, everywhere), found.sum(dtype=sample.dtype))
     return centre + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
 
 
-def _masses(sample: Array, centre: Array, width: Array, rows: Array) -> Array:
-    distances = jnp.abs(sample - centre[:, None])
-    counts = count_each([distances <= edge * width for edge in _EDGES])
-    return ratio(counts.astype(sample.dtype), rows)
+def _counts(sample: Array, among: Array, centre: Array, width: Array) -> Array:
+    """How many entries lie within each edge, `among` the rows."""
+
+    def within(rows: Array, counted: Array) -> list[Array]:
+        distances = jnp.where(counted[:, None], jnp.abs(rows - centre[None]), jnp.inf)
+        return [distances <= edge * width for edge in _EDGES]
+
+    return count_each(within, sample, among).astype(sample.dtype)
 
 
 def _ranks(sample: Array, centres: list[Array], width: Array) -> Array:
     reach = _EDGES[0] * width
     ends = [centre + side for centre in centres for side in (-reach, reach)]
-    counts = count_each([sample < end[:, None] for end in ends]).reshape(len(centres), 2, -1)
-    return ratio(counts.astype(sample.dtype), usable_rows(sample))
+    counts = count_each(lambda rows: [rows < end[None] for end in ends], sample)
+    return ratio(counts.reshape(len(centres), 2, -1).astype(sample.dtype), usable_rows(sample))
 
 
 def summarise(
@@ -127,20 +150,25 @@ def summarise(
     """
     width = spread / _BINS + resolution(jnp.abs(centre).max()) / _BINS
     radii, near = jnp.asarray(_EDGES[:-1], s2.dtype) * width, near_rows(s2, centre, reach, 0.0)
-    share = ratio(usable_rows(near), usable_rows(s2))
-    radii = jnp.broadcast_to(radii[:, None], (len(radii), len(centre)))
-    means = lax.map(lambda radius: conditional_mean(near, centre, radius).mean, radii)
-    ranks, masses = _ranks(s2, [centre], width)[0], _masses(near, centre, width, usable_rows(s2))
+    counts, rows = _counts(s2, near, centre, width), usable_rows(s2)
+    means = ratio(lax.map(lambda radius: _offsets(s2, near, centre, radius), radii), counts[:-1])
+    ranks, masses = _ranks(s2, [centre], width)[0], ratio(counts, rows)
+    share = ratio(near.sum(dtype=rows.dtype), rows)
     offsets = its_quantiles - centre[None]
-    return Reference(centre, offsets, ranks, masses, means, width, usable_rows(s2), reach, share)
+    return Reference(centre, offsets, ranks, masses, means, width, rows, reach, share)
 
 
 def sorted_piece(s1: Array, alpha: float) -> Array:
     """Step 1: one row from each equal stretch, so that the order of the rows does not matter."""
-    rows = s1.shape[1]
+    rows = len(s1)
     size = min(rows, max(_LEAST_PIECE, math.ceil(_PIECE / alpha**2)))
     edges = np.arange(size + 1) * rows // size
-    return sort(s1[:, np.random.default_rng(0).integers(edges[:-1], edges[1:]).astype(np.int32)])
+    return sort(s1[np.random.default_rng(0).integers(edges[:-1], edges[1:]).astype(np.int32)].T)
+
+
+def _mismatch(ranks: Array, s2: Reference) -> Array:
+    below, above = jnp.moveaxis(ranks - s2.ranks[None], 1, 0)
+    return jnp.abs(above - below) + jnp.abs(above + below) / 2
 
 
 def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: Array) -> Array:
@@ -150,12 +178,18 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     sample. The one whose window has the reference's ranks wins.
     """
     median = small_pairwise_median(quantiles(piece), s2.quantiles)
-    rank = (s2.ranks.mean(0) * usable_rows(piece)).astype(jnp.int32)
+    rank = (s2.ranks.mean(0) * usable_rows(piece.T)).astype(jnp.int32)
     quantile = jnp.take_along_axis(piece, rank[:, None], axis=1, mode="clip")[:, 0]
     starts = [last, median, jnp.where(jnp.isfinite(quantile), quantile, last)]
-    below, above = jnp.moveaxis(_ranks(s1, starts, width) - s2.ranks[None], 1, 0)
-    mismatch = jnp.abs(above - below) + jnp.abs(above + below) / 2
-    return jnp.choose(mismatch.argmin(0), starts, mode="clip")
+    return jnp.choose(_mismatch(_ranks(s1, starts, width), s2).argmin(0), starts, mode="clip")
+
+
+def _still_fits(s1: Array, s2: Reference, position: Array) -> Array:
+    """Whether every window holds its rows, at ranks that are the reference's up to chance."""
+    ranks, share = _ranks(s1, [position], s2.width), s2.ranks[1] - s2.ranks[0]
+    chance = jnp.sqrt(share.mean() * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
+    held = (ranks[0, 1] - ranks[0, 0] > LOST * share).all()
+    return held & (_mismatch(ranks, s2).mean() <= 2 * chance)
 
 
 def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
@@ -192,24 +226,34 @@ def _at(table: Array, index: Array) -> Array:
     ).sum(0)
 
 
-def shift_1d(s1: Array, piece: Array, s2: Reference, last: Array, alpha: float) -> Fit:
-    """Each coordinate's shift from `s2` to `s1`, given the `last` one and a `sorted_piece`."""
-    chex.assert_shape([s1, piece], (len(s2.centre), None))
+def shift_1d(
+    s1: Array, s2: Reference, last: Array, alpha: float, ordered: Array | None = None
+) -> Fit:
+    """Each coordinate's shift from `s2` to `s1`, given the `last` one and perhaps `s1` sorted."""
+    chex.assert_shape(s1, (None, len(s2.centre)))
     chex.assert_equal_shape([last, s2.centre])
-    position = s2.centre + last
-    # Step 4: A is fixed, unless the rows lie so far out that rounding blurs its bins.
-    middle = jnp.abs(quantiles(piece)).min(0).max()
-    width = jnp.maximum(s2.width, resolution(middle) / _BINS)
-    position = _rough_estimate(s1, piece, s2, position, width)
-    position = recentred(s1, position, _EDGES[0] * width, alpha)
+    start, rows = s2.centre + last, usable_rows(s1)
+
+    def search() -> tuple[Array, Array]:
+        piece = sorted_piece(s1, alpha) if ordered is None else ordered
+        # Step 4: A is fixed, unless the rows lie so far out that rounding blurs its bins.
+        middle = jnp.abs(quantiles(piece)).min(0).max()
+        width = jnp.maximum(s2.width, resolution(middle) / _BINS)
+        position = _rough_estimate(s1, piece, s2, start, width)
+        return recentred(s1, position, _EDGES[0] * width, alpha), width
+
+    if len(last) < _MANY:
+        position, width = search()
+    else:
+        position, width = when(~_still_fits(s1, s2, start), search, (start, s2.width))
 
     # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
     near = near_rows(s1, position, s2.reach, s2.near)
-    masses = _masses(near, position, width, usable_rows(s1))
-    index, sensitivity = choose_k((masses + s2.masses) / 2, usable_rows(s1))
+    counts = _counts(s1, near, position, width)
+    index, sensitivity = choose_k((ratio(counts, rows) + s2.masses) / 2, rows)
     index = jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index)
     # Step 10: add the difference of the conditional means.
-    radius = jnp.asarray(_EDGES, width.dtype)[index] * width
-    inside = conditional_mean(near, position, radius)
-    t = position - s2.centre + jnp.where(inside.rows > 0, inside.mean - _at(s2.means, index), 0)
-    return Fit(t, radius, sensitivity, _at(masses, index), _at(s2.masses, index))
+    radius, count = jnp.asarray(_EDGES, width.dtype)[index] * width, _at(counts, index)
+    mean = ratio(_offsets(s1, near, position, radius[None]), count)
+    t = position - s2.centre + jnp.where(count > 0, mean - _at(s2.means, index), 0)
+    return Fit(t, radius, sensitivity, ratio(count, rows), _at(s2.masses, index), near)

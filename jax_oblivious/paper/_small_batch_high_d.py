@@ -23,6 +23,7 @@ from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
+from jax_oblivious._kernels.passes import map_rows
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
 from jax_oblivious._shift.result import ShiftEstimate, error_bar
 from jax_oblivious.paper import _far_rows
@@ -32,7 +33,6 @@ from jax_oblivious.paper._small_batch_1d import Fit, Reference
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
 _ERRORS, _ALLOWANCE = 4.5, 0.1  # a window's mass may change by these standard errors and this part
-_LOST = 0.25  # a window with less than this part of its mass has lost its cluster
 _CHANGED = 0.1  # the share of mismatched coordinates from which the noise has changed
 
 
@@ -67,11 +67,15 @@ def blank_memory(dim: int, dtype: Any) -> Memory:
 
 
 def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
-    """Steps 1 and 2, to `(coordinates, rows)`. Absent and broken rows become infinite."""
-    sample = to_coordinates(seed, rows.deciding().matrix())
-    usable = jnp.abs(sample[0]) < huge(sample.dtype)
-    usable = usable if present is None else usable & present
-    return jnp.where(usable[None] & jnp.isfinite(sample), sample, jnp.inf)
+    """Steps 1 and 2. Absent and broken rows become infinite."""
+
+    def turn(block: Array, given: Array) -> Array:
+        turned = to_coordinates(seed, block).T
+        usable = (jnp.abs(turned[:, :1]) < huge(turned.dtype)) & given[:, None]
+        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf)
+
+    given = jnp.ones(rows.size, bool) if present is None else present
+    return map_rows(turn, rows.deciding().matrix(), given)
 
 
 def _at_least_sigma(spread: Array, sigma: Array | None, coordinates: int) -> Array:
@@ -88,7 +92,7 @@ def summariser(
     cancels against that of their conditional mean.
     """
     s2 = rotate(seed, anchor_rows, present)
-    quantiles, given = one_d.quantiles(sort(s2)), anchor_rows.count(present)
+    quantiles, given = one_d.quantiles(sort(s2.T)), anchor_rows.count(present)
 
     def start(candidate: PyTree, mass: Array) -> Memory:
         row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()
@@ -98,7 +102,7 @@ def summariser(
         spread = jnp.maximum(
             one_d.half_width(s2, centre, alpha, given), _MEDIAN_DEVIATION * deviation
         )
-        spread = _at_least_sigma(spread, sigma, len(s2))
+        spread = _at_least_sigma(spread, sigma, len(centre))
         return Memory(one_d.summarise(s2, quantiles, centre, spread, reach), jnp.zeros_like(centre))
 
     return start
@@ -119,14 +123,21 @@ def _with_counters(tree: PyTree, counters: tuple[int, ...], means: PyTree) -> Py
 
 
 def find_shift(
-    seed: Array, rows: Rows, memory: Memory, alpha: float, present: Array | None = None
+    seed: Array,
+    rows: Rows,
+    memory: Memory,
+    alpha: float,
+    present: Array | None = None,
+    weighted: bool = False,
 ) -> Shifted:
-    """Steps 1 to 4, on the path that `memory` follows."""
-    s1, s2 = rotate(seed, rows, present), memory.reference
-    piece, usable = one_d.sorted_piece(s1, alpha), one_d.usable_rows(s1)
-    fit = one_d.shift_1d(s1, piece, s2, memory.shift, alpha)  # Step 3
+    """Steps 1 to 4, on the path that `memory` follows.
 
-    lost = fit.mass < _LOST * fit.expected_mass
+    Which rows lie inside costs a pass, so it is found only for `weighted` rows or for counters.
+    """
+    s1, s2 = rotate(seed, rows, present), memory.reference
+    fit, usable = one_d.shift_1d(s1, s2, memory.shift, alpha), one_d.usable_rows(s1)  # Step 3
+
+    lost = fit.mass < one_d.LOST * fit.expected_mass
     rows_used = fit.mass.mean() * usable
     status = worst_of(
         (usable < 1, Status.NO_USABLE_ROWS),
@@ -139,9 +150,10 @@ def find_shift(
     )
     shift = jnp.where(lost | is_blank(status), memory.shift, fit.t)
     position = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
-    near = _far_rows.near_rows(s1, s2.centre + shift, s2.reach, s2.near)
-    inside = one_d.rows_inside(near, s2.centre + shift, fit.radius).astype(s1.dtype)
-    return Shifted(shift, position, inside, rows_used, status)
+    inside = fit.near
+    if weighted or rows.counters:
+        inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
+    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status)
 
 
 def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array) -> Shifted:
@@ -184,31 +196,32 @@ def two_sample_shift(
     """The shift and its error bar without a candidate: windows lie around the densest rows."""
     seed = hashing.seed_of(key)
     samples = s1, s2 = [rotate(seed, rows) for rows in (moved, reference)]
-    ordered, usable = [sort(s) for s in samples], [one_d.usable_rows(s) for s in samples]
-    halves = [max(2, math.ceil(alpha * s.shape[1] / 2)) for s in samples]
+    ordered, usable = [sort(s.T) for s in samples], [one_d.usable_rows(s) for s in samples]
+    halves = [max(2, math.ceil(alpha * len(s) / 2)) for s in samples]
     (_, moved_spread), (centre, spread) = map(densest_interval, ordered, halves)
-    spread = _at_least_sigma(jnp.maximum(spread.mean(), moved_spread.mean()), sigma, len(s2))
+    spread = _at_least_sigma(jnp.maximum(spread.mean(), moved_spread.mean()), sigma, len(centre))
     centre = one_d.recentred(s2, centre, one_d.first_radius(spread), alpha)
     zeros = jnp.zeros_like(centre)
     summary = one_d.summarise(s2, one_d.quantiles(ordered[1]), centre, spread, zeros[0])
 
     def refine(_: int, fit: Fit) -> Fit:
-        return one_d.shift_1d(s1, ordered[0], summary, fit.t, alpha)
+        return one_d.shift_1d(s1, summary, fit.t, alpha, ordered[0])
 
-    fit = loops.fori_loop(0, _ROUNDS, refine, Fit(*[zeros] * 5))
+    fit = loops.fori_loop(0, _ROUNDS, refine, Fit._make([*[zeros] * 5, s1[:, 0] < jnp.inf]))
     centres = centre + fit.t, centre
 
     # The last k of the ladder is a whole cluster, if both samples show one that ends at a gap.
-    offsets = s1 - centres[0][:, None], s2 - centre[:, None]
+    offsets = s1 - centres[0][None], s2 - centre[None]
     floor = resolution(jnp.abs(jnp.stack(centres)).max())
     members, doubt = _far_rows.common_cluster(offsets, floor, alpha)
     whole = members[0].any()
     kept = [
-        jnp.where((own | ~whole)[None], x, jnp.inf) for x, own in zip(offsets, members, strict=True)
+        jnp.where((own | ~whole)[:, None], x, jnp.inf)
+        for x, own in zip(offsets, members, strict=True)
     ]
     # In radii, so that no square overflows.
     radius, window = fit.radius, jnp.where(whole, FARTHEST, zeros + 1)
-    e1, e2 = (conditional_mean(x / radius[:, None], zeros, window) for x in kept)
+    e1, e2 = (conditional_mean(x.T / radius[:, None], zeros, window) for x in kept)
     t = fit.t + jnp.where(whole, (e1.mean - e2.mean) * radius, 0)
     sensitivity = jnp.where(whole, 0, fit.sensitivity)
     shares = [ratio(e.rows, rows) for e, rows in zip((e1, e2), usable, strict=True)]

@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 import jax_oblivious as jo
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._jax import blocks, branches, hashing, selection
-from jax_oblivious._kernels import intervals, pairwise_median, rotations
+from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._sketch import count_sketch, narrow, sums, wide
 from tests.helpers import KEY, keys, norm
@@ -232,7 +232,24 @@ def test_counts_that_share_an_integer_do_not_spill_into_each_other(rows):
     masks = np.random.default_rng(0).random((7, 2, rows)) < np.reshape(
         [1, 0, 1, 1, 0.5, 0.9, 1], (7, 1, 1)
     )
-    np.testing.assert_array_equal(intervals.count_each(list(jnp.asarray(masks))), masks.sum(-1))
+    found = intervals.count_each(
+        lambda _, each: list(each.swapaxes(0, 1)), *[masks.transpose(2, 0, 1)] * 2
+    )
+    np.testing.assert_array_equal(found, masks.sum(-1))
+
+
+@pytest.mark.parametrize("rows", [32, 45])
+def test_the_passes_that_the_cpu_arranges_give_numpys_sums(rows):
+    x, weights = np.random.default_rng(0).normal(size=(rows, 7)), np.arange(rows, dtype="f")
+
+    def terms(x, weights):
+        return jnp.abs(x) * weights[:, None], (x > 0).astype(jnp.uint32)
+
+    sums, counts = passes.down_in_slabs(terms, jnp.asarray(x), jnp.asarray(weights))
+    np.testing.assert_allclose(sums, weights @ abs(x), rtol=1e-5)
+    np.testing.assert_array_equal(counts, (x > 0).sum(0))
+    along = passes.in_cached_blocks(lambda *each: terms(*each)[0].sum(1), jnp.asarray(x), weights)
+    np.testing.assert_allclose(along, weights * abs(x).sum(1), rtol=1e-5)
 
 
 def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():

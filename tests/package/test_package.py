@@ -93,7 +93,7 @@ def test_the_library_imports_without_extras_and_the_main_job_names_them():
 def main_job(flags, tmp_path, capsys):
     """Its text, and the accuracies in its table."""
     output = tmp_path / "curves.png"
-    main([*flags.split(), "--output", str(output)])
+    main([*flags.split(), "--no-cache", "--output", str(output)])
     text = capsys.readouterr().out
     assert output.read_bytes().startswith(b"\x89PNG")
     rows = re.findall(r"^(\S.*?) +(\d\.\d{3}) +[\d.]+$", text, re.MULTILINE)

@@ -43,6 +43,19 @@ def test_a_step_is_the_one_that_numpy_takes(shift):
     np.testing.assert_allclose(feed(rows, state=state)[0], expected, atol=1e-3)
 
 
+def test_a_wide_step_is_numpys_too_whether_or_not_the_last_shift_still_fits():
+    dim = 1100
+    rows = [contaminated(seed, ROWS, dim) for seed in range(2)]
+    state = STEP(rows[0], TX.init(np.zeros(dim, "f")), np.ones(ROWS, bool))[1]
+    signs = np.asarray(rotations._signs(state.anchor.shared, dim, jnp.float32))
+    for shift in np.float32([0.003, 0.05, 3.0]):
+        update, after = STEP(rows[1] + shift, state, np.ones(ROWS, bool))
+        memory = jax.device_get(state.anchor.tracks.memory)
+        expected = numpy_steps.step(rows[1] + shift, signs, memory, 0.25)
+        np.testing.assert_allclose(update, expected, atol=1e-3)
+        assert norm(update - shift - rows[1][96:].mean(0)) < 0.05 and after.status == jo.Status.OK
+
+
 @pytest.mark.parametrize(
     ("scale", "origin", "shift"),
     [(1, 0, 0.1), (1, 0, 1e3), (1, 1e3, 1), (1e-15, 0, 1), (1e15, 0, 1)],
@@ -51,7 +64,8 @@ def test_a_step_is_the_one_that_numpy_takes(shift):
 def test_the_update_is_the_mean_of_the_clean_rows(scale, origin, shift, sigma):
     last = batch(1, origin + shift, sigma=sigma)
     update, _, statuses = feed(scale * batch(0, origin, sigma=sigma), scale * last)
-    assert norm(update / scale - last[96:].mean(0)) < 0.05 and statuses == ["OK", "OK"]
+    first = "OK" if sigma or origin else "AMBIGUOUS"  # exact zeros could be padding
+    assert norm(update / scale - last[96:].mean(0)) < 0.05 and statuses == [first, "OK"]
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -1e30, 1e12])
