@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jax_oblivious._jax.loops import varying_like
@@ -83,3 +84,17 @@ def compiled(
         )
 
     return decorate
+
+
+def on_this_process(tree: Any) -> Any:
+    """The tree, with a whole copy of each array that spans several processes.
+
+    If such an array is split, every process has to make this call.
+    """
+
+    def fetch(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer) or getattr(leaf, "is_fully_addressable", True):
+            return leaf
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(fetch, tree)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_oblivious._boundary.sharding import on_this_process
+
 
 class Status(enum.IntEnum):
     """The meaning of the integers in every `.status` array. The values are stable.
@@ -125,13 +127,13 @@ def check(result: Any) -> None:
 
     `result` is anything with a `.status`, or a status array. Along the last axis, which in a
     solution is the list, paths that have stopped are passed over while another is running. This
-    reads values on the host, so call it outside `jit`.
+    reads values on the host, so call it outside `jit`, and on every process if there are several.
 
     >>> jo.check(jo.robust_mean(jax.random.key(0), jnp.zeros((200, 3)) / 0, 0.75))
     Traceback (most recent call last):
     jax_oblivious._boundary.status.StatusError: NO_USABLE_ROWS: ...
     """
-    codes = np.atleast_1d(getattr(result, "status", result))
+    codes = np.atleast_1d(on_this_process(getattr(result, "status", result)))
     stopped = np.isin(codes, [Status.DIVERGED, Status.UNUSED, Status.DROPPED])
     faults = codes[(codes != Status.OK) & (~stopped | stopped.all(axis=-1, keepdims=True))]
     if faults.size:

@@ -39,7 +39,7 @@ class Scene(NamedTuple):
     trusted: Array | None  # the trusted gradient's direction
     reference: Reference
     core: Array
-    extra: Array  # how many times longer a row may be, for its number of examples
+    extra: Array  # how many times longer its rows and offset may be, for its number of examples
     busy: Array  # the share of the rows that are not zero
     comparable: Array  # False for one or two rows among zeros; the last verdicts then stand
 

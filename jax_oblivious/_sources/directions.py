@@ -66,7 +66,7 @@ def _odd_leaf(relative: Array, numbers: tuple[int, ...], tuning: Tuning) -> Arra
     top = relative.max(axis=0)
     near = relative * tuning.offset > top[None]
     alone = (near.sum(axis=0) == 1) & (top > tuning.offset)
-    return jnp.where(alone, matmul(np.array(numbers, top.dtype), near.astype(top.dtype)), -1)
+    return jnp.where(alone, matmul(jnp.array(numbers, top.dtype), near.astype(top.dtype)), -1)
 
 
 def directions(

@@ -30,7 +30,7 @@ def _format_2(table: Array) -> Array:
     return jnp.stack([*columns, path, consensus, reference], dtype=table.dtype)
 
 
-def todays_records(table: Array, version: Any, columns: int) -> Array:
+def todays_records(table: Any, version: Any, columns: int) -> Array:
     """`table` has a column for each source; further axes after the first are kept."""
     if len(table) != OLD_WIDTH:
         return table
@@ -41,7 +41,7 @@ def todays_records(table: Array, version: Any, columns: int) -> Array:
     return records.pack(old._replace(accusations=zeros))
 
 
-def todays_guidance(guidance: Array, version: Any, columns: int) -> Array:
+def todays_guidance(guidance: Any, version: Any, columns: int) -> Array:
     """Format 1 had another alarm in its last two fields."""
     if len(guidance) != OLD_GUIDANCE:
         return guidance

@@ -48,12 +48,12 @@ def _clip(
     alpha: float,
     tuning: Tuning,
 ) -> tuple[Array, Records, Guidance]:
-    """Each row's weight for its length. A source with more examples may send a longer row."""
+    """Each row's weight for its length. A source with more examples may usually be longer."""
     rows, core = scene.rows, scene.core
     found = jnp.exp(vouched_for(rows.sizes, rows.usable, core, alpha))
     length = jnp.where(core.any(), scene.typical(guidance.length, found, tuning), guidance.length)
-    sizes = rows.sizes - jnp.log(jnp.where(length > 0, length, 1)) - jnp.log(scene.extra)
-    usual = follow(records.size, sizes, records.reports, tuning.memory)
+    sizes = rows.sizes - jnp.log(jnp.where(length > 0, length, 1))
+    usual = follow(records.size, sizes - jnp.log(scene.extra), records.reports, tuning.memory)
     weights = screening.clipping(sizes, jnp.where(rows.novel, 0, usual), tuning)
     return weights, records._replace(size=usual), guidance._replace(length=length)
 
@@ -85,7 +85,9 @@ def _status(scene: Scene, reports: Reports, weights: Array, alarmed: Array, alph
     given, kept = reports.present.sum(dtype=dtype), (weights > 0).sum(dtype=dtype)
     heard = reports.present & (rows.usable | (unpack(reports.table).reports > 0))
     # Among zeros, the few sources that have ever sent anything else could all be faulty.
-    doubt = rows.zero.any() & rows.usable.any() & (heard.sum() <= (1 - alpha) * given + 1e-3)
+    doubt = (
+        rows.zero.any() & rows.usable.any() & (heard.sum(dtype=dtype) <= (1 - alpha) * given + 1e-3)
+    )
     promised = core_size(alpha, given, reports.sources)
     return worst_of(
         (kept == 0, Status.NO_USABLE_ROWS),

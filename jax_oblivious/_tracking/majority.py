@@ -39,6 +39,7 @@ _INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in fi
 _MEMORY = 64  # batches over which the share is averaged; `alpha` starts as worth so many rows
 _ERRORS = 4.0  # standard errors below `alpha` that a long run does not reach by chance
 _ROOM = 2.0  # a cluster's surroundings reach this many times as far as its last row
+_FEWEST_CORE = 5  # a smaller core has too noisy a spread to clip by, unless `alpha` demands it
 _SUDDEN = 1e3  # a few rows among zeros are not believed if they are this much longer than before
 _SPARE = 1.5  # rows that may be dropped as colluders, for each beyond the `alpha` share
 
@@ -165,9 +166,14 @@ def _remember(
 
 
 def follow(
-    window: Window, sample: Sample, alpha: float, present: Array, sample_weights: Array | None
+    window: Window,
+    sample: Sample,
+    alpha: float,
+    present: Array,
+    sample_weights: Array | None,
+    hidden: Array | float = 0.0,
 ) -> Majority:
-    """The three steps of this module's docstring."""
+    """The three steps of this module's docstring. `hidden` honest rows are not in the sample."""
     rows = sample.present.clip(1)
     needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), sample.usable_rows)
     lasting = _shortfall_lasts(window, rows, alpha)
@@ -196,7 +202,9 @@ def follow(
     shares = ones = kept.astype(rows.dtype)
     if sample_weights is not None:
         shares = cap_weights(ones, sample_weights, present, kept, alpha)
-    core = gaps.within(sample, centre, outward, jnp.minimum(count, needed))
+    surest = jnp.ceil(alpha * rows - (1 - alpha) * hidden - 1e-3)
+    surest = jnp.maximum(surest, (rows // 2 + 1).clip(_FEWEST_CORE))
+    core = gaps.within(sample, centre, outward, jnp.minimum(count, jnp.minimum(needed, surest)))
     weights = _limit(sample, core, normalized(shares))
     window = _remember(window, sample, centre, outward, cluster)
     return Majority(window, weights, ones.sum(), short, jnp.zeros_like(short))
@@ -217,7 +225,7 @@ def follow_beside_zeros(
     others &= ~few | (norms / _SUDDEN**2 <= before + window.radius)
     given = sample.present - zero.sum(dtype=dtype)
     rest = sample._replace(usable=others, present=given, usable_rows=others.sum(dtype=dtype))
-    found = follow(window, rest, alpha, present & ~zero, sample_weights)
+    found = follow(window, rest, alpha, present & ~zero, sample_weights, sample.present - given)
 
     kept = others & (found.weights > 0)
     shares = (kept | zero).astype(dtype)

@@ -11,7 +11,7 @@ from jax import Array
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.complex_leaves import accepting_complex, as_real
 from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
-from jax_oblivious._boundary.sharding import compiled
+from jax_oblivious._boundary.sharding import compiled, on_this_process
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take, working_dtype
 from jax_oblivious._mean.candidates import default_list_size
@@ -128,6 +128,7 @@ def aggregate(
     paper = _is_paper(estimator)
     if anchor is not None:
         _check_origin("anchor", anchor, paper)
+        anchor = on_this_process(anchor)
     size = default_list_size(alpha) if anchor is None else len(anchor.valid)
     checks.check_candidate(candidate, size)
     devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)

@@ -74,7 +74,7 @@ def _follows_zeros(sketch: Array, present: Array, centre: Array, alpha: float) -
     """
     sizes = jnp.where(present, row_sizes(sketch), jnp.inf)
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
-    many = (sizes == 0).sum() >= ABOUT * alpha * present.sum()
+    many = (sizes == 0).sum(dtype=sizes.dtype) >= ABOUT * alpha * present.sum(dtype=sizes.dtype)
     return many & (least < jnp.inf) & (jnp.abs(centre).max() < _NOTHING * least)
 
 

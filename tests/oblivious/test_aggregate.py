@@ -52,7 +52,8 @@ def test_the_update_is_the_mean_of_the_clean_rows(scale, origin, shift, sigma):
     last = batch(1, origin + shift, sigma=sigma)
     update, state, statuses = feed(scale * batch(0, origin, sigma=sigma), scale * last)
     assert norm(update / scale - last[96:].mean(0)) < 5e-3
-    assert (statuses, round(float(state.rows_used))) == (["OK", "OK"], 32)
+    first = "OK" if sigma or origin else "AMBIGUOUS"  # exact zeros could be padding
+    assert (statuses, round(float(state.rows_used))) == ([first, "OK"], 32)
 
 
 def test_the_window_follows_noise_that_grows_or_vanishes():

@@ -189,6 +189,22 @@ def check_minimize():
     np.testing.assert_allclose(found, -candidates, atol=0.1)
 
 
+def check_statuses_and_anchors_that_span_the_processes():
+    mesh, key = mesh_of(AxisType.Auto), jax.random.key(0)
+    jo.check(place(np.zeros((2, 1), np.int32), mesh, "d"))
+    with np.testing.assert_raises_regex(jo.StatusError, "FEW_ROWS"):
+        jo.check(place(np.int32([[0], [1]]), mesh, "d"))
+    rows = np.random.default_rng(0).normal(size=(64, 6)).astype("f")
+    rows[:32] = np.nan
+    anchor = jo.make_anchor(key, place(rows, mesh, "d"), 0.4, list_size=1)
+    assert not anchor.valid.is_fully_addressable
+    tx = jo.aggregate(key, 0.4, anchor=anchor, reanchor=False)
+    step = jax.jit(lambda rows: tx.update(rows, tx.init(jnp.zeros(6))))
+    update, state = step(place(rows + 1, mesh, "d"))
+    jo.check(state)
+    np.testing.assert_allclose(update, 1 + rows[32:].mean(0), atol=1e-4)
+
+
 PROGRAMS = {
     "data parallel": (check_data_parallel, check_pmap, check_the_papers_estimator_gathers_the_rows),
     "split rows and trials": (
@@ -213,6 +229,7 @@ if __name__ == "__main__":
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
         check_data_parallel()
+        check_statuses_and_anchors_that_span_the_processes()
     else:
         jax.config.update("jax_num_cpu_devices", 8)
         for check in PROGRAMS[sys.argv[1]]:

@@ -81,6 +81,10 @@ def test_masked_and_partition_work_on_either_side(make):
     assert_close(once(optax.masked(make(), mask), *whole)["w"], CLEAN["w"])
     found = once(optax.partition({"ours": make(), "mean": jo.baselines.mean()}, labels), *whole)
     assert_close(found, CLEAN | {"frozen": NOISE[:, :2].mean(0)})
+    frozen = optax.chain(jo.baselines.mean(), optax.set_to_zero())
+    found = once(optax.partition({"ours": make(), "mean": frozen}, labels), *whole)
+    chex.assert_trees_all_equal_shapes(optax.apply_updates(whole[1], found), whole[1])
+    assert not found["frozen"].any()
     found = once(
         optax.chain(make(), optax.masked(optax.scale(2.0), mask | {"b": False, "seen": False}))
     )

@@ -1,5 +1,7 @@
 """Many devices, many processes, and accelerators as far as they go without one."""
 
+import json
+import os
 import re
 import subprocess
 import sys
@@ -49,12 +51,24 @@ def test_two_processes():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_lowers_for_accelerators_without_a_host_callback(name):
+def test_lowers_for_accelerators_with_full_precision_and_no_host_callback(name):
     function = jax.jit(lambda key, rows: jax.tree.leaves(CALLS[name](key, rows)))
     rows = jax.ShapeDtypeStruct((64, 600), "float32")
     exported = jax.export.export(function, platforms=["cuda", "tpu"])(KEY, rows)
-    assert not CALLBACK.search(exported.mlir_module())
+    text = exported.mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert not CALLBACK.search(text)
+    assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
 
 
 def test_a_host_callback_would_be_seen():
     assert CALLBACK.search(jax.jit(progress_bar(5, "")).lower(1).as_text())
+
+
+def test_the_speed_benchmark_spreads_its_trials_over_all_devices(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.speed", "--quick", "--output", str(tmp_path)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, check=True)
+    rows = json.loads((tmp_path / "quick" / "device.json").read_text())["rows"]
+    assert rows[-1]["work"] == "4 runs of 'joint' on 4 devices" and len(rows) == 5
+    assert rows[-1]["relative error"] < 0.05 and (tmp_path / "quick" / "device.png").exists()
