@@ -88,7 +88,7 @@ def columns(case, step):
     """Each source's feature scales."""
     sources = len(case.scales)
     filled = (jnp.arange(sources) < sources // 4) & (step >= case.change)
-    filled |= ~case.traits["late-features"]
+    filled |= jnp.logical_not(case.traits["late-features"])
     return case.scales[:, None] * jnp.where(jnp.arange(WIDTH) < WIDTH - LATE, 1, filled[:, None])
 
 

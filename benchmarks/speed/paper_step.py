@@ -32,7 +32,7 @@ def contenders(dim, shift):
         state = update(first, jo.aggregate(KEY, ALPHA, estimator=name).init(rows[0]))[1]
         calls[name] = functools.partial(update, jnp.asarray(rows), state)
     signs = np.asarray(rotations._signs(state.anchor.shared, dim, rows.dtype))
-    memory = jax.device_get(state.anchor.tracks.memory)
+    memory = numpy_steps.memory_of(state)
     return calls | {"NumPy": functools.partial(numpy_steps.step, rows, signs, memory, ALPHA)}
 
 

@@ -5,10 +5,12 @@ It shares the anchor's summary and the constants with the library, but none of i
 
 import math
 
+import jax
 import numpy as np
 import scipy.fft
 
 from jax_oblivious._kernels import rotations
+from jax_oblivious._tracking import packed_memory
 from jax_oblivious.paper import _small_batch_1d as ours
 
 EDGES = np.array(ours._EDGES)
@@ -73,6 +75,12 @@ def _still_fits(x, s2, start):
     mismatch = (abs(above - below) + abs(above + below) / 2).mean()
     held = (np.diff(ranks, axis=0) / len(x) > ours.LOST * share).all()
     return held and mismatch <= 2 * np.sqrt(share.mean() * (1 / len(x) + 1 / s2.rows))
+
+
+def memory_of(state):
+    """That of an `AggregateState`, as NumPy arrays."""
+    track = state.anchor.tracks
+    return jax.device_get(packed_memory.unpack(track.memory, track.candidate.size, np.float32))
 
 
 def step(rows, signs, memory, alpha):

@@ -22,6 +22,7 @@ from jax_oblivious._jax.blocks import by_columns
 from jax_oblivious._jax.selection import from_ordinal, midpoint, sort, to_ordinal
 
 _MOST_PARTS = 256  # of each axis of the coarse table
+_MOST_SORTED = 4096  # columns; from here on the table of all differences takes too much memory
 _SHORT = 256  # up to this length a column's time goes on its loops, not its arithmetic
 
 
@@ -243,6 +244,8 @@ def small_pairwise_median(a: Array, b: Array) -> Array:
     """
     chex.assert_rank([a, b], 2)
     chex.assert_equal_shape_suffix([a, b], 1)
+    if a.shape[1] >= _MOST_SORTED:
+        return small_median_by_counting(a, b)
     return lax.platform_dependent(
         a, b, cpu=small_median_by_counting, default=small_median_by_sorting
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import loops
@@ -22,6 +23,13 @@ _CACHED, _MOST_ROWS = 2**20, 16  # entries and rows of a block that the CPU work
 
 def _down_at_once(term: Callable[..., Any], *arrays: Array) -> Any:
     return jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), term(*arrays))
+
+
+def down_in_one_kernel(term: Callable[..., Any], *arrays: Array) -> Any:
+    """With a reduction for each array, XLA would store what their terms have in common."""
+    terms = term(*arrays)
+    zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), terms)
+    return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
 def down_in_slabs(term: Callable[..., Any], *arrays: Array) -> Any:
@@ -42,7 +50,7 @@ def sum_down(term: Callable[..., Any], sample: Array, *others: Array) -> Any:
     """
     if sample.shape[1] < _NARROW or len(sample) < 2 * _SLABS:
         return _down_at_once(term, sample, *others)
-    cpu, default = (functools.partial(f, term) for f in (down_in_slabs, _down_at_once))
+    cpu, default = (functools.partial(f, term) for f in (down_in_slabs, down_in_one_kernel))
     return lax.platform_dependent(sample, *others, cpu=cpu, default=default)
 
 

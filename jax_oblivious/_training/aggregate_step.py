@@ -19,7 +19,7 @@ from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when_packed
 from jax_oblivious._jax.loops import varying_like
 from jax_oblivious._jax.numerics import ratio
-from jax_oblivious._tracking import renewal
+from jax_oblivious._tracking import paper_tracker, renewal
 from jax_oblivious._tracking.interface import (
     FORMAT_VERSION,
     AggregateState,
@@ -51,6 +51,10 @@ def tracker_for(paper: bool, alpha: float, sigma: checks.Scalar | None) -> Renew
     return PaperTracker(alpha, sigma) if paper else JointTracker(alpha, sigma)
 
 
+def format_version(paper: bool) -> int:
+    return paper_tracker.FORMAT_VERSION if paper else FORMAT_VERSION
+
+
 def _with_track(state: AggregateState, track: Any) -> AggregateState:
     return state._replace(anchor=state.anchor._replace(tracks=track))
 
@@ -65,6 +69,25 @@ def _anchor_if_due(
     now, plan, taken = when_packed(due, renew, (bare, plan, taken))
     track, found = tracker.restart(now.anchor.shared, state.anchor.tracks, found, view, plan, taken)
     return _with_track(now, track), found
+
+
+def _anchor_paper_if_due(
+    tracker: PaperTracker, state: AggregateState, found: Located, view: View, due: Array
+) -> tuple[AggregateState, Located]:
+    """The paper's steps need no sketch, so it is made inside the branch."""
+    seed, track = state.anchor.shared, state.anchor.tracks
+    lean = _with_track(state, track._replace(candidate=None))
+
+    def anchor() -> tuple[AggregateState, Any]:
+        sketched = view._replace(sketch=view.batch.sketch(seed))
+        before = tracker.located(seed, found.details, view.batch)
+        now, plan, taken = renewal.renew(tracker, _with_track(state, None), sketched, before.centre)
+        new, after = tracker.restart(seed, lean.anchor.tracks, before, sketched, plan, taken)
+        return _with_track(now, new), after.details
+
+    now, details = when_packed(due, anchor, (lean, found.details))
+    track = track._replace(memory=now.anchor.tracks.memory)
+    return _with_track(now, track), found._replace(details=details)
 
 
 def _follows_zeros(sketch: Array, present: Array, centre: Array, alpha: float) -> Array:
@@ -88,7 +111,8 @@ def update(
     batch = devices.gather(rows) if settings.paper else Spread(rows, devices)
     options = devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
-    old, later = state.anchor, state.anchor.version != FORMAT_VERSION
+    old = state.anchor
+    later = (old.version != FORMAT_VERSION) & (old.version != format_version(settings.paper))
     misfit = state.anchored & old.valid & ~later & ~tracker.fits(old.tracks, state.candidate)
     present &= ~later & ~misfit
     seed, frame = hashing.seed_of(checks.wrap_key(state.key_data)), tracker.frame(old.shared)
@@ -101,19 +125,23 @@ def update(
         found = tracker.locate(seed, now.anchor.shared, old.tracks, view)
         if settings.anchors:
             due = ~state.anchored | Watch.unpack(state.probation).noise_changed
-            now, found = _anchor_if_due(tracker, now, found, view, due & present.any())
+            anchor_if_due: Any = _anchor_paper_if_due if settings.paper else _anchor_if_due
+            now, found = anchor_if_due(tracker, now, found, view, due & present.any())
         anchor = now.anchor
         reading, track = tracker.read(anchor.shared, anchor.tracks, found, view)
 
+    points, centre = view.sketch, found.centre
+    if isinstance(tracker, PaperTracker):
+        points, centre = tracker.glimpse(track, found, view)
     watch, lost = Watch.unpack(now.probation), jnp.zeros((), bool)
     if settings.reanchor:
-        noise = tightness(distances_from(view.sketch, found.centre), settings.alpha, present)
+        noise = tightness(distances_from(points, centre), settings.alpha, present)
         steady = ~anchor.valid | (tracker.guards & (state.candidate == 0))  # these need no anchor
         watch, lost = watch.after(
             reading.status, jnp.where(steady, 0, noise), state.anchored & anchor.valid
         )
     unused = now.anchored & ~anchor.valid
-    idle = anchor.valid & _follows_zeros(view.sketch, present, found.centre, settings.alpha)
+    idle = anchor.valid & _follows_zeros(points, present, centre, settings.alpha)
     waiting = jnp.where(is_blank(anchor.status), anchor.status, int(Status.OK))
     status = worst_of(
         (anchor.valid, with_anchor_warning(reading.status, anchor.status)),

@@ -6,23 +6,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.tree_util import keystr
 
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take
 from jax_oblivious._sources import formats, records
-from jax_oblivious._tracking import format_1, interface
+from jax_oblivious._tracking import format_1
 from jax_oblivious._tracking.interface import AggregateState, Anchor
+from jax_oblivious._tracking.paper_tracker import PaperTrack, packed_track
 from jax_oblivious._training import paths
 from jax_oblivious._training.aggregate_sources import SourcesState
+from jax_oblivious._training.aggregate_step import format_version
 from jax_oblivious._training.paths import DescentState, Role, ledger_of
+from jax_oblivious.paper._small_batch_high_d import blank_memory
 
 _STATES = AggregateState, Anchor, DescentState, SourcesState
 
 
 def _name(path: Any) -> str:
     return keystr(path, simple=True, separator="/")
+
+
+def _join(*names: str) -> str:
+    return "/".join(filter(None, names))
 
 
 def _misfit(reason: str) -> ValueError:
@@ -39,11 +47,11 @@ class _Stored:
         self.unread = {_name(path): x for path, x in jax.tree.leaves_with_path(restored)}
 
     def has(self, *names: str) -> bool:
-        return "/".join(filter(None, names)) in self.unread
+        return _join(*names) in self.unread
 
     def read(self, prefix: str, template: PyTree, *, any_shape: bool = False) -> PyTree:
         def leaf(path: Any, like: Any) -> Any:
-            name = "/".join(filter(None, (prefix, _name(path))))
+            name = _join(prefix, _name(path))
             if name not in self.unread:
                 raise _misfit(f"it has no array at {name!r}")
             value, shape = self.unread.pop(name), getattr(like, "shape", ())
@@ -67,7 +75,7 @@ def _check_version(version: Any, latest: int) -> None:
 
 
 def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentState:
-    anchor, at = template.anchor, f"{prefix}/anchor".lstrip("/")
+    anchor, at = template.anchor, _join(prefix, "anchor")
     left_out: dict[str, Any] = {
         "first_norms": None,
         "anchor": anchor._replace(shared=None, tracks=None),
@@ -108,6 +116,25 @@ def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentSta
         may_split=jnp.broadcast_to(~pruned, state.valid.shape),
     )
     return state._replace(first_norms=ledger.pack())
+
+
+def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
+    anchor, like = stored.read(prefix, template._replace(tracks=None)), template.tracks
+    paper, at = isinstance(like, PaperTrack), _join(prefix, "tracks")
+    _check_version(anchor.version, format_version(paper))
+    if paper:
+        anchor = anchor._replace(version=jnp.full_like(anchor.version, format_version(paper)))
+    if not (paper and stored.has(at, "memory/shift")):
+        return anchor._replace(tracks=stored.read(at, like))
+
+    leading = anchor.valid.shape  # the slots of a list, and the trials of a `vmap`
+    blank = blank_memory(optax.tree.size(like.candidate) // anchor.valid.size, anchor.mass.dtype)
+    memory = jax.tree.map(lambda x: jnp.broadcast_to(x, leading + x.shape), blank)
+    old = stored.read(at, PaperTrack(like.candidate, memory))
+    convert: Any = packed_track
+    for _ in leading:
+        convert = jax.vmap(convert)
+    return anchor._replace(tracks=_Stored(convert(*old)).read("", like))
 
 
 def _holds_a_seed(stored: _Stored, anchor: str) -> bool:
@@ -169,11 +196,12 @@ def migrate(restored: Any, template: PyTree) -> PyTree:
             return _descent(stored, _name(path), like)
         if isinstance(like, SourcesState):
             return _sources(stored, _name(path), like)
-        state = stored.read(_name(path), like)
-        if isinstance(state, AggregateState | Anchor):
-            anchor = state if isinstance(state, Anchor) else state.anchor
-            _check_version(anchor.version, interface.FORMAT_VERSION)
-        return state
+        if isinstance(like, AggregateState):
+            state = stored.read(_name(path), like._replace(anchor=None))  # type: ignore[arg-type]
+            return state._replace(anchor=_anchor(stored, _join(_name(path), "anchor"), like.anchor))
+        if isinstance(like, Anchor):
+            return _anchor(stored, _name(path), like)
+        return stored.read(_name(path), like)
 
     state = jax.tree.map_with_path(convert, template, is_leaf=lambda x: isinstance(x, _STATES))
     if stored.unread:

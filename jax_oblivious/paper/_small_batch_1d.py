@@ -75,6 +75,11 @@ def usable_rows(sample: Array) -> Array:
     return jnp.isfinite(sample[:, 0]).sum(dtype=sample.dtype)
 
 
+def means_of(first: Array, *others: Array) -> Array:
+    """The mean of each vector, in one reduction. An accelerator takes two kernels for each."""
+    return jnp.stack([first, *(x.astype(first.dtype) for x in others)]).mean(1)
+
+
 def quantiles(ordered: Array) -> Array:
     """Evenly spaced quantiles of the usable rows of a sorted sample."""
     levels = (jnp.arange(_QUANTILES, dtype=ordered.dtype) + 0.5) / _QUANTILES
@@ -127,11 +132,12 @@ def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Arra
 def _counts(sample: Array, among: Array, centre: Array, width: Array) -> Array:
     """How many entries lie within each edge, `among` the rows."""
 
-    def within(rows: Array, counted: Array) -> list[Array]:
-        distances = jnp.where(counted[:, None], jnp.abs(rows - centre[None]), jnp.inf)
-        return [distances <= edge * width for edge in _EDGES]
+    def within(rows: Array, widths: Array) -> list[Array]:
+        distances = jnp.abs(rows - centre[None])
+        return [distances <= edge * widths[:, None] for edge in _EDGES]
 
-    return count_each(within, sample, among).astype(sample.dtype)
+    # If the distances were masked instead, XLA would store every comparison on a GPU.
+    return count_each(within, sample, jnp.where(among, width, -1)).astype(sample.dtype)
 
 
 def _ranks(sample: Array, centres: list[Array], width: Array) -> Array:
@@ -187,9 +193,10 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
 def _still_fits(s1: Array, s2: Reference, position: Array) -> Array:
     """Whether every window holds its rows, at ranks that are the reference's up to chance."""
     ranks, share = _ranks(s1, [position], s2.width), s2.ranks[1] - s2.ranks[0]
-    chance = jnp.sqrt(share.mean() * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
-    held = (ranks[0, 1] - ranks[0, 0] > LOST * share).all()
-    return held & (_mismatch(ranks, s2).mean() <= 2 * chance)
+    held = ranks[0, 1] - ranks[0, 0] > LOST * share
+    share, mismatch, lost = means_of(share, _mismatch(ranks, s2)[0], ~held)
+    chance = jnp.sqrt(share * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
+    return (lost == 0) & (mismatch <= 2 * chance)
 
 
 def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jax_oblivious._boundary.checks import FEW_ROWS, MIN_CLEAN_ROWS
 from jax_oblivious._boundary.rows import PyTree, Rows, one_row
@@ -33,6 +33,7 @@ from jax_oblivious.paper._small_batch_1d import Fit, Reference
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
 _ERRORS, _ALLOWANCE = 4.5, 0.1  # a window's mass may change by these standard errors and this part
+_GLIMPSE = 32  # rotated coordinates, which keep distances as well as a sketch does
 _CHANGED = 0.1  # the share of mismatched coordinates from which the noise has changed
 
 
@@ -51,6 +52,7 @@ class Shifted(NamedTuple):
     inside: Array  # 1 for the rows that lie in most coordinates' windows
     rows_used: Array
     status: Array
+    glimpse: Array  # the first few rotated coordinates of the rows
 
 
 class Estimate(NamedTuple):
@@ -70,9 +72,9 @@ def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
     """Steps 1 and 2. Absent and broken rows become infinite."""
 
     def turn(block: Array, given: Array) -> Array:
-        turned = to_coordinates(seed, block).T
-        usable = (jnp.abs(turned[:, :1]) < huge(turned.dtype)) & given[:, None]
-        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf)
+        turned = to_coordinates(seed, block)
+        usable = (jnp.abs(turned[:1]) < huge(turned.dtype)) & given[None]
+        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf).T
 
     given = jnp.ones(rows.size, bool) if present is None else present
     return map_rows(turn, rows.deciding().matrix(), given)
@@ -91,8 +93,12 @@ def summariser(
     Windows lie around the candidate. If it was decoded from these rows, its sampling error then
     cancels against that of their conditional mean.
     """
-    s2 = rotate(seed, anchor_rows, present)
-    quantiles, given = one_d.quantiles(sort(s2.T)), anchor_rows.count(present)
+    # The barriers make each copy of the rows end before the next begins.
+    s2, given = (
+        lax.optimization_barrier(rotate(seed, anchor_rows, present)),
+        anchor_rows.count(present),
+    )
+    s2, quantiles = lax.optimization_barrier((s2, one_d.quantiles(sort(s2.T))))
 
     def start(candidate: PyTree, mass: Array) -> Memory:
         row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()
@@ -138,14 +144,13 @@ def find_shift(
     fit, usable = one_d.shift_1d(s1, s2, memory.shift, alpha), one_d.usable_rows(s1)  # Step 3
 
     lost = fit.mass < one_d.LOST * fit.expected_mass
-    rows_used = fit.mass.mean() * usable
+    changed = _mismatched(fit, usable, s2.rows) | lost
+    mass, lost_share, changed_share = one_d.means_of(fit.mass, lost, changed)
+    rows_used = mass * usable
     status = worst_of(
         (usable < 1, Status.NO_USABLE_ROWS),
-        ((lost.mean(dtype=s1.dtype) > 0.5) | (s2.rows == 0), Status.NO_MATCH),
-        (
-            (_mismatched(fit, usable, s2.rows) | lost).mean(dtype=s1.dtype) > _CHANGED,
-            Status.NOISE_CHANGED,
-        ),
+        ((lost_share > 0.5) | (s2.rows == 0), Status.NO_MATCH),
+        (changed_share > _CHANGED, Status.NOISE_CHANGED),
         (rows_used < MIN_CLEAN_ROWS, Status.FEW_ROWS),
     )
     shift = jnp.where(lost | is_blank(status), memory.shift, fit.t)
@@ -153,14 +158,14 @@ def find_shift(
     inside = fit.near
     if weighted or rows.counters:
         inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
-    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status)
+    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status, s1[:, :_GLIMPSE])
 
 
-def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array) -> Shifted:
+def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array, found: Shifted) -> Shifted:
     """The answer for the anchor's own rows, of which the candidate holds these `members`."""
     position = rows.unflatten(from_coordinates(seed, memory.reference.centre, rows.width))
     status = worst_of((members.sum() < MIN_CLEAN_ROWS, Status.FEW_ROWS))
-    return Shifted(memory.shift, position, members, members.sum(), status)
+    return Shifted(memory.shift, position, members, members.sum(), status, found.glimpse)
 
 
 def estimate(

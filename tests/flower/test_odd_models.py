@@ -61,7 +61,9 @@ def test_a_header_with_a_negative_length_costs_only_its_own_reply():
 
 
 @pytest.mark.parametrize("loss", [0.0, 1e200])
-def test_no_reported_loss_freezes_or_takes_over_qfedavg(loss):
+def test_no_reported_loss_freezes_or_takes_over_qfedavg(loss, monkeypatch):
+    monkeypatch.setattr("gc.collect", lambda: 0)  # QFedAvg collects after every array that it reads
+
     def change(reply, model):
         reply["metrics"]["train_loss"] = loss
 

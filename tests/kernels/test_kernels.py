@@ -19,7 +19,7 @@ from tests.helpers import KEY, keys, norm
 
 def wide_sketch(leaves, seed, dtype):
     sketches = wide.sketch_leaves(leaves, seed, dtype)
-    return wide.join(sketches, jnp.ones(len(sketches.entries)), seed)
+    return wide.join(sketches, jnp.ones((len(sketches.entries), 1)), seed)
 
 
 EIGHTHS = st.integers(-200, 200).map(lambda n: n / 8) | st.sampled_from(

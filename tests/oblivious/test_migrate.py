@@ -79,6 +79,18 @@ def test_an_aggregate_in_a_chain_and_an_anchor_follow_the_clean_cluster(estimato
         assert np.abs(flat(update) + 2).max() < 0.05 and own.status == jo.Status.OK
 
 
+@pytest.mark.parametrize("kind", ["msgpack", "pickle"])
+@pytest.mark.integration
+def test_a_paper_aggregate_that_was_not_migrated_runs_in_a_loop(kind):
+    tx, data = released.chain("paper"), (DATA / "0.3.0" / f"aggregate-paper.{kind}").read_bytes()
+    template, moved = tx.init(START), jax.tree.map(lambda leaf: leaf + 1, START)
+    old = pickle.loads(data) if kind == "pickle" else flax.serialization.from_bytes(template, data)
+    own, rows = jo.aggregate(KEY, 0.25, estimator="paper"), released.rows_at(5, moved)
+    state, updates = jax.lax.scan(lambda x, _: own.update(rows, x)[::-1], old[0], length=3)
+    assert np.abs(flat(updates) + 2).max() < 0.05 and state.status == jo.Status.OK
+    assert state.anchor.version == 1 < jo.migrate(old, template)[0].anchor.version
+
+
 def test_sources_that_were_out_stay_out(tmp_path):
     run = Run(0.3)
     version_1 = flax.serialization.msgpack_restore((DATA / "sources-v1.msgpack").read_bytes())

@@ -13,7 +13,10 @@ import jax_oblivious as jo
 from benchmarks.estimators import paper_rows, shift_cases
 from benchmarks.support import numpy_steps
 from jax_oblivious._kernels import rotations
+from jax_oblivious._tracking import packed_memory
 from jax_oblivious.paper import _small_batch_1d as one_d
+from jax_oblivious.paper._small_batch_1d import Reference
+from jax_oblivious.paper._small_batch_high_d import Memory
 from jax_oblivious.problems import digits
 from tests.helpers import DIM, KEY, contaminated, keys, norm
 from tests.oblivious.test_aggregate import overlapping, through_flax, through_orbax
@@ -39,7 +42,7 @@ def feed(*batches, state=None, present=ROWS):
 def test_a_step_is_the_one_that_numpy_takes(shift):
     state, rows = feed(overlapping(0, ROWS))[1], overlapping(1, ROWS) + np.float32(shift)
     signs = np.asarray(rotations._signs(state.anchor.shared, DIM, jnp.float32))
-    expected = numpy_steps.step(rows, signs, jax.device_get(state.anchor.tracks.memory), 0.25)
+    expected = numpy_steps.step(rows, signs, numpy_steps.memory_of(state), 0.25)
     np.testing.assert_allclose(feed(rows, state=state)[0], expected, atol=1e-3)
 
 
@@ -50,10 +53,33 @@ def test_a_wide_step_is_numpys_too_whether_or_not_the_last_shift_still_fits():
     signs = np.asarray(rotations._signs(state.anchor.shared, dim, jnp.float32))
     for shift in np.float32([0.003, 0.05, 3.0]):
         update, after = STEP(rows[1] + shift, state, np.ones(ROWS, bool))
-        memory = jax.device_get(state.anchor.tracks.memory)
-        expected = numpy_steps.step(rows[1] + shift, signs, memory, 0.25)
+        expected = numpy_steps.step(rows[1] + shift, signs, numpy_steps.memory_of(state), 0.25)
         np.testing.assert_allclose(update, expected, atol=1e-3)
         assert norm(update - shift - rows[1][96:].mean(0)) < 0.05 and after.status == jo.Status.OK
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1.0, 1e15])
+def test_packing_a_memory_keeps_its_position_and_rounds_the_rest_as_stated(scale):
+    rng, size = np.random.default_rng(0), rotations.padded_size(DIM)
+    centre, quantiles, means = (rng.standard_cauchy((*n, size)) * scale for n in ((), (16,), (7,)))
+    shells = rng.dirichlet(np.ones(9), size).T[:8] * (np.arange(8) < 7)[:, None]
+    fields = centre, quantiles, np.sort(rng.random((2, size)), 0), shells.cumsum(0), means
+    reference = Reference(*map(np.float32, (*fields, scale / 18, 200, 3 * scale, 0.25)))
+    words = packed_memory.pack(Memory(reference, np.zeros(size, "f")))
+    found = packed_memory.unpack(words, DIM, jnp.float32).reference
+    np.testing.assert_array_equal([*found.centre, *found[5:]], [*reference.centre, *reference[5:]])
+    for ours, exact in ((found.quantiles, quantiles), (found.means, means)):
+        np.testing.assert_allclose(ours, exact, rtol=5e-4, atol=5e-4 * scale / 18)
+    rounded = np.diff(found.masses, axis=0, prepend=0)
+    assert (abs(rounded - shells) <= np.sqrt(shells / 65_000) + 5e-6).all() and not rounded[
+        -1
+    ].any()
+    np.testing.assert_allclose(found.ranks, reference.ranks, atol=6e-3)
+
+
+def test_the_state_is_at_most_16_times_the_parameters():
+    state = jax.eval_shape(TX.init, np.zeros(20_011, "f"))
+    assert sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) <= 16 * 4 * 20_011
 
 
 @pytest.mark.parametrize(
