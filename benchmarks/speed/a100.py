@@ -34,7 +34,7 @@ def step(name, alpha, shapes, count, dtype="float32"):
         lambda rows, state, extra: tx.update(rows, state, **extra),
         *(rows, jax.eval_shape(tx.init, params), extra),
     )
-    size = optax.tree.size(rows) * jnp.dtype(dtype).itemsize
+    size = sum(x.size for x in rows) * jnp.dtype(dtype).itemsize
     return compiled, compiled.memory_analysis().temp_size_in_bytes / size
 
 

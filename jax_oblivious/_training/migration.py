@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.tree_util import keystr
 
 from jax_oblivious._boundary.rows import PyTree
@@ -128,7 +127,8 @@ def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
         return anchor._replace(tracks=stored.read(at, like))
 
     leading = anchor.valid.shape  # the slots of a list, and the trials of a `vmap`
-    blank = blank_memory(optax.tree.size(like.candidate) // anchor.valid.size, anchor.mass.dtype)
+    width = sum(x.size for x in jax.tree.leaves(like.candidate)) // anchor.valid.size
+    blank = blank_memory(width, anchor.mass.dtype)
     memory = jax.tree.map(lambda x: jnp.broadcast_to(x, leading + x.shape), blank)
     old = stored.read(at, PaperTrack(like.candidate, memory))
     convert: Any = packed_track

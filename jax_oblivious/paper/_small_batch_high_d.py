@@ -94,11 +94,9 @@ def summariser(
     cancels against that of their conditional mean.
     """
     # The barriers make each copy of the rows end before the next begins.
-    s2, given = (
-        lax.optimization_barrier(rotate(seed, anchor_rows, present)),
-        anchor_rows.count(present),
-    )
+    s2 = lax.optimization_barrier(rotate(seed, anchor_rows, present))
     s2, quantiles = lax.optimization_barrier((s2, one_d.quantiles(sort(s2.T))))
+    given = anchor_rows.count(present)
 
     def start(candidate: PyTree, mass: Array) -> Memory:
         row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()

@@ -71,9 +71,8 @@ def test_packing_a_memory_keeps_its_position_and_rounds_the_rest_as_stated(scale
     for ours, exact in ((found.quantiles, quantiles), (found.means, means)):
         np.testing.assert_allclose(ours, exact, rtol=5e-4, atol=5e-4 * scale / 18)
     rounded = np.diff(found.masses, axis=0, prepend=0)
-    assert (abs(rounded - shells) <= np.sqrt(shells / 65_000) + 5e-6).all() and not rounded[
-        -1
-    ].any()
+    assert (abs(rounded - shells) <= np.sqrt(shells / 65_000) + 5e-6).all()
+    assert not rounded[-1].any()
     np.testing.assert_allclose(found.ranks, reference.ranks, atol=6e-3)
 
 

@@ -159,7 +159,7 @@ def test_ten_thousand_sources_are_sampled_and_the_state_is_linear_in_them():
     assert not np.delete(weights, ids).any()
     assert optax.tree.size(run.state) < 145 * 10_000
     million = jax.eval_shape(jo.aggregate_sources(KEY, 0.3, 10**6).init, np.zeros(DIM, "f"))
-    assert 47e6 < optax.tree.size(million) < 49e6
+    assert 47e6 < sum(x.size for x in jax.tree.leaves(million)) < 49e6
 
 
 def test_an_absent_source_keeps_its_history():
