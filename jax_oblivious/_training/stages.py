@@ -151,7 +151,7 @@ class Stages:
         beaten = ABOUT_AS_TIGHT * scores.min() < jnp.where(searching, jnp.inf, scores).min()
         ahead = beaten & (scores == scores.min())
         lost = has(state.status, Status.NO_MATCH)
-        due = jnp.where(searching, shrunk & ahead, (shrunk & settled) | grown | lost)
+        due = jnp.where(searching, shrunk & ahead, shrunk | grown | lost)
         # A migrated path may need its anchor at once.
         stage |= (state.valid & lost & (ledger.stage_score == 0)).any()
         due &= stage & state.valid & ~ledger.has_role(Role.FIXED)
