@@ -22,7 +22,6 @@ WITHOUT = {  # for a width of `draw_cases.SHAPES`: the module, and the values th
             candidates,
             {"_CORE_PENALTY": 1.0, "_WHOLE_PENALTY": 1.0},
         ),
-        "dropping balls that have not settled": (candidates, {"_OFF_CENTRE": NEVER}),
         "dropping cores that are a cluster's middle": (candidates, {"_MIDDLE": 0.0}),
         "an offset along one axis": (offsets, {"_DOMINANT": NEVER}),
         "strays in a gap": (gaps, {"_STRAYS": 10**6}),

@@ -27,7 +27,6 @@ _IS_CORE = np.array([False, False, True])  # the proposals around one cluster
 _MOVES = 3  # of a ball towards its rows' mean, from a start inside the cluster
 _MOST_ROWS = 4096  # more would cost time and place the gaps no better
 _CORE_PRIORITY = 0.01  # below that of any gap
-_OFF_CENTRE = 0.5  # in spreads: a ball whose rows' mean lies farther off has not settled
 _ALIKE = 0.15  # two balls in one place are one cluster if their counts differ by less
 _STRAYS = 1 / 32  # but more than this part beyond a gap may be its rare, hard examples...
 _ERRORS = 4.0  # ...and then the two means differ by more than so many standard errors
@@ -134,8 +133,7 @@ def shortlist(seed: Array, sample: Sample, alpha: float, sigma: Array | None) ->
     sets = jax.vmap(_describe, (0, 0, None))(balls, is_core, sample)
     priority = jnp.where(clusters.masses[:, None] > 0, priority, 0)  # of cores, the tightest first
     priority = jnp.append(jnp.full_like(least, 2 * gaps.CLEAR), priority)
-    centred = squared_norm(sets.means - balls.centre) <= _OFF_CENTRE**2 * sets.spreads
-    real = (sets.counts >= 2) & centred.at[0].set(True)
+    real = sets.counts >= 2
     if sigma is not None:
         real &= sets.spreads <= (_MOST_SPREAD * sigma) ** 2 + 2e2 * rounding(sets.means)
     chosen, valid = _distinct(sets, jnp.where(real, priority, 0), size)
