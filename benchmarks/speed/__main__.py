@@ -34,7 +34,7 @@ def kernels(x):
 
     def rotated():
         padded = np.pad(x * signs, ((0, 0), (0, rotations.padded_size(dim) - dim)))
-        return numpy_steps.transform(padded, dim).T
+        return numpy_steps.transform(padded, dim)
 
     def median():
         return np.partition((a[:, None] - b[None]).reshape(256, dim), 127, 0)[127]

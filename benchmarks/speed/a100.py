@@ -13,7 +13,7 @@ import optax
 import jax_oblivious as jo
 from benchmarks.speed.batching import CASES
 from benchmarks.support import gpt2
-from benchmarks.support.a100_compiler import compile_for_a100, launches
+from benchmarks.support.a100_compiler import bytes_moved, compile_for_a100, launches
 from benchmarks.support.calls import CALLS
 from benchmarks.support.common import Table, arguments
 
@@ -55,6 +55,24 @@ def steps(args):
         yield row
 
 
+def paper_aggregate(args):
+    """A step of `aggregate`. Memory and traffic are multiples of the rows' bytes."""
+    rows, params = array(200, 20_011), array(20_011)
+    size, options = 4 * rows.size, {"alpha": 0.25, "estimator": "paper"}
+    state = jax.eval_shape(jo.aggregate(KEY, **options).init, params)
+    stored = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    anchor = jax.eval_shape(functools.partial(jo.make_anchor, **options), KEY, rows)
+    given = {"anchor": optax.tree.zeros_like(anchor), "reanchor": False}
+    for name, extra in [] if args.quick else [("by default", {}), ("with a fixed anchor", given)]:
+        compiled = compile_for_a100(jo.aggregate(KEY, **options, **extra).update, rows, state)
+        row = dict(
+            zip(("step", "kernels", "round trips"), (name, *launches(compiled)), strict=True)
+        )
+        row["scratch"] = compiled.memory_analysis().temp_size_in_bytes / size
+        row["bytes moved"] = bytes_moved(compiled) / size
+        yield row | {"state, in parameters": stored / (4 * params.size)}
+
+
 def paper_steps(args):
     """One step of all paths of `descent`, with the paper's estimator and room for them all."""
     for paths, dim in [] if args.quick else [(1, 2410), (4, 2410), (16, 2410), (16, 100_003)]:
@@ -83,7 +101,10 @@ def every_function(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (steps, paper_steps, batching, every_function)}
+    parts = {
+        part.__name__: part
+        for part in (steps, paper_aggregate, paper_steps, batching, every_function)
+    }
     args = arguments(__doc__, parts=list(parts))
     if not importlib.util.find_spec("jax_cuda13_plugin"):
         return print('(skipping: pip install -e ".[a100]" brings the compiler)')

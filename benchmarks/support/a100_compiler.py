@@ -9,6 +9,7 @@ import re
 
 import jax
 from jax.experimental import topologies
+from jaxlib._jax import hlo_module_cost_analysis
 
 TARGET = """
 gpu_device_info {
@@ -30,6 +31,15 @@ def compile_for_a100(function, *args):
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), args)
     return jax.jit(function).lower(*shapes).compile()
+
+
+def bytes_moved(compiled):
+    """XLA's cost analysis, which takes the dearest branch of each conditional.
+
+    Without a device `compiled.cost_analysis()` is empty, so this asks the CPU's client.
+    """
+    module = compiled.runtime_executable().hlo_modules()[0]
+    return hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)["bytes accessed"]
 
 
 def _computations(text):

@@ -74,16 +74,23 @@ def padded_size(dim: int) -> int:
 
 
 def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
-    """Transform each of the trailing axes, which all move to the front.
+    """Transform each axis of a row that is folded into an array of these `lengths`.
 
     The transform is the DCT-IV. It is its own inverse and has no zero entry, so a broken entry of
-    a row spoils every coordinate of that row.
+    a row spoils every coordinate of that row. No product moves an axis, so nothing is transposed.
     """
+    shape, after = x.shape, 1
     for length in reversed(lengths):
         points = np.arange(length) + 0.5
-        matrix = math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
-        x = matmul(jnp.asarray(matrix, x.dtype), x.reshape(-1, length).T)
-    return x.reshape(math.prod(lengths), -1)
+        cosines = math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
+        matrix = jnp.asarray(cosines, x.dtype)
+        if after == 1:
+            x = matmul(x.reshape(-1, length), matrix)
+        else:
+            x = x.reshape(-1, length, after)
+            x = matmul(jnp.broadcast_to(matrix, (len(x), length, length)), x)
+        after *= length
+    return x.reshape(shape)
 
 
 def _signs(seed: Array, dim: int, dtype: Any) -> Array:
@@ -91,7 +98,7 @@ def _signs(seed: Array, dim: int, dtype: Any) -> Array:
 
 
 def to_coordinates(seed: Array, rows: Array) -> Array:
-    """Rotate `(rows, dim)` to `(padded_size(dim), rows)`, by signs and a Kronecker product.
+    """Rotate `(rows, dim)` to `(rows, padded_size(dim))`, by signs and a Kronecker product.
 
     Three small matrix products are faster than an FFT of an awkward length. Stored states depend
     on this map.
@@ -105,4 +112,4 @@ def to_coordinates(seed: Array, rows: Array) -> Array:
 def from_coordinates(seed: Array, vector: Array, dim: int) -> Array:
     """Undo `to_coordinates` for one vector."""
     chex.assert_shape(vector, (padded_size(dim),))
-    return _cosine_transforms(vector, _factors(dim))[:dim, 0] * _signs(seed, dim, vector.dtype)
+    return _cosine_transforms(vector, _factors(dim))[:dim] * _signs(seed, dim, vector.dtype)

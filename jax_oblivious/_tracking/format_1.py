@@ -76,7 +76,7 @@ def from_intervals(shared: Basis, tracks: Intervals, model: PyTree) -> tuple[Arr
     """Today's seed and tracks. They hold only the stored estimates, on which they anchor again."""
     like, seed = one_row(model, tracks.centre.dtype), jnp.uint32(shared.key[0])
     rotation = random_rotation(wrap_key(jnp.asarray(shared.key)), like.width, like.dtype)
-    estimates = to_coordinates(seed, rotation.invert(tracks.centre) * shared.unit).T
+    estimates = to_coordinates(seed, rotation.invert(tracks.centre) * shared.unit)
     blank = blank_memory(like.width, like.dtype)
     return seed, jax.vmap(lambda x: ravel_pytree(blank._replace(shift=x))[0])(estimates)
 

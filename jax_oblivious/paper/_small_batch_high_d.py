@@ -73,8 +73,8 @@ def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
 
     def turn(block: Array, given: Array) -> Array:
         turned = to_coordinates(seed, block)
-        usable = (jnp.abs(turned[:1]) < huge(turned.dtype)) & given[None]
-        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf).T
+        usable = (jnp.abs(turned[:, :1]) < huge(turned.dtype)) & given[:, None]
+        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf)
 
     given = jnp.ones(rows.size, bool) if present is None else present
     return map_rows(turn, rows.deciding().matrix(), given)
@@ -100,7 +100,7 @@ def summariser(
 
     def start(candidate: PyTree, mass: Array) -> Memory:
         row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()
-        centre = to_coordinates(seed, row)[:, 0]
+        centre = to_coordinates(seed, row)[0]
         reach, deviation = _far_rows.extent(s2, centre, mass, alpha, given)
         # The ladder of k must reach all of a cluster, which may hold far more than alpha.
         spread = jnp.maximum(

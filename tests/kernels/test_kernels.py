@@ -273,7 +273,7 @@ def test_both_forms_of_the_small_pairwise_median(form):
 @pytest.mark.parametrize("dim", [1, 37, 131])
 def test_the_kronecker_rotation_keeps_lengths_spreads_and_inverts(dim):
     seed = jnp.uint32(3)
-    matrix = np.asarray(jax.jit(rotations.to_coordinates)(seed, jnp.eye(dim)))
+    matrix = np.asarray(jax.jit(rotations.to_coordinates)(seed, jnp.eye(dim))).T
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(dim), atol=1e-5)
     assert 0 < np.abs(matrix).min() <= np.abs(matrix).max() < 3 / dim**0.5
     back = jax.jit(rotations.from_coordinates, static_argnums=2)(seed, matrix[:, 0], dim)
