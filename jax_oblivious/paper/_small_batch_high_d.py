@@ -72,9 +72,10 @@ def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
     """Steps 1 and 2. Absent and broken rows become infinite."""
 
     def turn(block: Array, given: Array) -> Array:
-        turned = to_coordinates(seed, block)
-        usable = (jnp.abs(turned[:, :1]) < huge(turned.dtype)) & given[:, None]
-        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf)
+        # The transposes cancel, but let XLA lay out an anchor's rows for its sort without a copy.
+        turned = to_coordinates(seed, block).T
+        usable = (jnp.abs(turned[:1]) < huge(turned.dtype)) & given[None]
+        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf).T
 
     given = jnp.ones(rows.size, bool) if present is None else present
     return map_rows(turn, rows.deciding().matrix(), given)
