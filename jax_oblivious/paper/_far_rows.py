@@ -15,6 +15,7 @@ from jax import Array
 from jax_oblivious._cluster import gaps
 from jax_oblivious._cluster.choice import bias_threshold, doubts
 from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
+from jax_oblivious._jax import loops
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.passes import mean_along
@@ -25,6 +26,7 @@ _ROOM = 16.0  # past a gap, the reach is at most this many times the cluster's o
 _SAME = 32  # two counts of one cluster may differ by one row in so many
 _LOOSEST = 4.0  # over alpha: how much farther out than its densest rows a cluster's median can be
 _HEAVIEST = 8.0  # and how much farther than that its root mean square
+_WIDENINGS = 3  # gaps that a cluster may grow past; unlike noise leaves one between the samples
 _COMPARED = 32  # rotated coordinates in which they are compared
 
 
@@ -122,12 +124,14 @@ def common_cluster(
     median = ordered[first // 2] / unit
     tight = median <= _LOOSEST / alpha
     tight &= squares[:, first].mean() <= (_HEAVIEST * median) ** 2 * points.shape[1]
-    price = jnp.log(ratio(variances, variances[first]).clip(1))
-    allowed = bias_threshold(price) * variances
-    disagrees = ends & (squared_norm(shifts - shifts[first][None]) > allowed)
-    wider = disagrees & (jnp.arange(rows) > first)
-    last = jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), first)
 
+    def widen(_: int, end: Array) -> Array:
+        price = jnp.log(ratio(variances, variances[end]).clip(1))
+        disagrees = squared_norm(shifts - shifts[end][None]) > bias_threshold(price) * variances
+        wider = ends & disagrees & (jnp.arange(rows) > end)
+        return jnp.where(wider.any(), _widest_step(ordered, ends, wider.argmax()), end)
+
+    last = loops.fori_loop(0, _WIDENINGS, widen, first)
     found = ends.any() & tight
     chosen = jnp.where(found, last, jnp.ceil(alpha * given).astype(last.dtype) - 1)
     disagreement = squared_norm(shifts - jnp.where(found, shifts[last], 0)[None])

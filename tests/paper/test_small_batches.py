@@ -194,6 +194,13 @@ def test_the_shift_keeps_up_with_the_clairvoyant_one_on_many_rows(name):
 
 
 @pytest.mark.integration
+def test_hard_examples_count_when_unlike_noise_leaves_a_gap_before_theirs():
+    case = dataclasses.replace(paper_rows.NAMED["clean-hard-examples"], rows=4096)
+    ours, mean = paper_rows.errors(case, 31, 40, seed=1)
+    assert ours < 1.01 * mean
+
+
+@pytest.mark.integration
 def test_the_error_bar_on_a_wide_lattice():
     case = shift_cases.Case("", 0.3, 256, shift_cases.atoms(-20, -10, 10, 20, collinear=True))
     moved, reference, shift, _ = shift_cases.draw_trials(case, 300, 20, 0)
