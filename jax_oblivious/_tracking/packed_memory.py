@@ -62,7 +62,8 @@ def unpack(words: Array, dim: int, dtype: Any) -> Memory:
     halves = [word >> low & 0xFFFF for word in summary.reshape(_WORDS, size) for low in (0, 16)]
 
     def offsets(codes: list[Array]) -> Array:
-        return jnp.sinh((jnp.stack(codes).astype(dtype) - _ZERO) / _STEPS) * width
+        grown = jnp.exp((jnp.stack(codes).astype(dtype) - _ZERO) / _STEPS)
+        return (grown - 1 / grown) / 2 * width  # XLA's own sinh is several times slower
 
     first = _QUANTILES + _MEANS
     shares = [half >> low & 0xFF for half in halves[first:] for low in (0, 8)]
@@ -74,4 +75,5 @@ def unpack(words: Array, dim: int, dtype: Any) -> Memory:
 
 
 def moved_to(words: Array, position: Array) -> Array:
-    return lax.dynamic_update_slice(words, _words(position), (0,))
+    first = _words(position)
+    return jnp.concatenate([first, words[len(first) :]])

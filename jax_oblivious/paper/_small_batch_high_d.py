@@ -4,6 +4,7 @@ One rotation serves a whole run, so that the anchor's rows are summarised once. 
 amplification, which would split the few clean rows again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -68,14 +69,21 @@ def blank_memory(dim: int, dtype: Any) -> Memory:
     return Memory(one_d.blank_reference(size, dtype), jnp.zeros(size, dtype))
 
 
+def _unusable_as_infinite(turned: Array, given: Array, axis: int) -> Array:
+    """The result is the same whichever `axis` holds the coordinates while it is worked out."""
+    turned = jnp.moveaxis(turned, 1, axis)
+    first = lax.slice_in_dim(turned, 0, 1, axis=axis)
+    usable = (jnp.abs(first) < huge(turned.dtype)) & jnp.expand_dims(given, axis)
+    return jnp.moveaxis(jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf), axis, 1)
+
+
 def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
     """Steps 1 and 2. Absent and broken rows become infinite."""
+    # On a GPU, axis 0 lets XLA lay out an anchor's rows for their sort without a third copy.
+    cpu, default = (functools.partial(_unusable_as_infinite, axis=axis) for axis in (1, 0))
 
     def turn(block: Array, given: Array) -> Array:
-        # The transposes cancel, but let XLA lay out an anchor's rows for its sort without a copy.
-        turned = to_coordinates(seed, block).T
-        usable = (jnp.abs(turned[:1]) < huge(turned.dtype)) & given[None]
-        return jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf).T
+        return lax.platform_dependent(to_coordinates(seed, block), given, cpu=cpu, default=default)
 
     given = jnp.ones(rows.size, bool) if present is None else present
     return map_rows(turn, rows.deciding().matrix(), given)
