@@ -1,6 +1,6 @@
 """The paper's estimator beside NumPy and SciPy, and beside the default estimator.
 
-A step is that of `aggregate`, on 256 rows for each of s paths; after a shift of 30 the
+A step is that of `aggregate`, on a batch for each of s paths; after a shift of 30 the
 rough estimate has to run. A run is `minimize` on the `cauchy`
 digits task, with and without its compilation.
 """
@@ -24,9 +24,13 @@ KEY, ALPHA = jax.random.key(0), 0.25
 UPDATES = {x: jax.jit(jo.aggregate(KEY, ALPHA, estimator=x).update) for x in ("joint", "paper")}
 
 
+def batch_size(dim):
+    return digits.BATCH if dim < 10**6 else 64  # NumPy's version holds many copies of the rows
+
+
 def contenders(dim, shift):
     """Calls that take one step on one path, on fresh rows that have moved by `shift`."""
-    first, rows = (sample(digits.BATCH, dim, seed=seed) for seed in range(2))
+    first, rows = (sample(batch_size(dim), dim, seed=seed) for seed in range(2))
     calls, rows = {}, rows + np.float32(shift)
     for name, update in UPDATES.items():
         state = update(first, jo.aggregate(KEY, ALPHA, estimator=name).init(rows[0]))[1]
@@ -47,7 +51,7 @@ def steps(args):
             )
             row = {"d": dim, "shift": shift, "s": paths, "ms": 1e3 * times["paper"]}
             row |= {
-                "ns for each path and entry": 1e9 * times["paper"] / (paths * dim * digits.BATCH)
+                "ns for each path and entry": 1e9 * times["paper"] / (paths * dim * batch_size(dim))
             }
             row |= {"NumPy / ours": times["NumPy"] / times["paper"]}
             table.add(row | {"ours / default": times["paper"] / times["joint"]})
@@ -67,7 +71,7 @@ def whole_runs(args):
 
 
 def main():
-    args = arguments(__doc__, dims=[2410, 100_003], paths=[1, 4, 16], whole_runs=1)
+    args = arguments(__doc__, dims=[2410, 32_768, 100_003, 10**6], paths=[1, 4, 16], whole_runs=1)
     if args.quick:
         args.dims, args.paths = [70], [1]
     steps(args)
