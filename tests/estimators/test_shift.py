@@ -198,6 +198,7 @@ def test_jit_vmap_and_a_legacy_key_equal_the_plain_call_under_debug_nans():
     np.testing.assert_allclose(batched.shift[0], plain.shift, atol=1e-5)
 
 
+@pytest.mark.integration
 def test_a_pytree_with_odd_leaves_and_corruption_in_one_coordinate_of_a_million():
     rng = np.random.default_rng(0)
 

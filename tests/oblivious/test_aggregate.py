@@ -118,6 +118,7 @@ def test_any_input_leaves_the_update_and_the_state_finite(first, second):
     chex.assert_tree_all_finite((update, state))
 
 
+@pytest.mark.integration
 def test_absent_rows_are_ignored_and_nothing_recompiles():
     chex.clear_trace_counter()
     update = jax.jit(
@@ -133,6 +134,7 @@ def test_absent_rows_are_ignored_and_nothing_recompiles():
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
 
 
+@pytest.mark.integration
 def test_a_larger_anchor_cancels_contamination_that_overlaps_the_clean_rows():
     anchor = jo.make_anchor(KEY, as_tree(overlapping(0, 8192)), 0.25)
     state, updates = None, []
@@ -157,6 +159,7 @@ def test_an_offset_cancels_contamination_but_not_a_small_core_s_own_error(decoy,
     assert norm(rows.mean(0) - recipe.weights @ rows) < 0.2
 
 
+@pytest.mark.integration
 def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatch):
     decodings, shortlist = [], anchoring.shortlist
 
@@ -215,6 +218,7 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
     chex.assert_trees_all_equal(*(feed(batch(2, 500), state=s)[:2] for s in (state, restored)))
 
 
+@pytest.mark.integration
 def test_format_version_1_opens():
     """Saved one step after anchoring on `overlapping(0, 8192)`. Never regenerate this file."""
     state = flax.serialization.from_bytes(TX.init(PARAMS), SAVED.read_bytes())
@@ -228,6 +232,7 @@ def test_format_version_1_opens():
     assert statuses == ["OK"] and norm(update - 5) < 0.5
 
 
+@pytest.mark.integration
 def test_the_state_and_the_scratch_memory_are_small_beside_the_rows():
     params = {"a": jnp.zeros((128, 128)), "b": jnp.zeros(16384), "c": jnp.bfloat16(0), "none": None}
     rows = jax.tree.map(lambda x: jnp.full((128, *x.shape), 257, x.dtype), params)

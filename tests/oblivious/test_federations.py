@@ -212,6 +212,7 @@ def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
 
 
 @pytest.mark.parametrize(("alpha", "worst"), [(0.9, 17), (0.7, 34)])
+@pytest.mark.integration
 def test_far_rows_stay_out_of_the_one_batch_in_a_long_run_that_is_very_unlucky(alpha, worst):
     run, rng = Run(alpha), np.random.default_rng(0)
     for step, bad in enumerate([*rng.binomial(SEATS, 1 - alpha, 60), worst]):
@@ -220,6 +221,7 @@ def test_far_rows_stay_out_of_the_one_batch_in_a_long_run_that_is_very_unlucky(a
 
 
 @pytest.mark.parametrize("alpha", [0.7, 0.9])
+@pytest.mark.integration
 def test_decoys_stay_out_as_the_honest_rows_grow_heavy_tails(alpha):
     """As single examples' gradients do: the largest stay as they were, and most shrink."""
     run, rng, errors = Run(alpha), np.random.default_rng(0), []
@@ -281,6 +283,7 @@ def test_a_loss_scale_may_change_while_float16_overflows(exponent, alpha, bad):
 
 
 @pytest.mark.parametrize(("alpha", "bad"), [(0.7, 0), (0.3, 0), (0.3, 12), (1.0, 0)])
+@pytest.mark.integration
 def test_a_noisy_layer_is_unfrozen(alpha, bad):
     head = np.arange(DIM) < 4
 
@@ -331,6 +334,7 @@ def test_faults_that_depend_on_the_parameters_are_reported_with_advice():
 
 
 @pytest.mark.parametrize(("made", "used"), [(0.3, 0.7), (0.7, 0.3), (0.3, 0.5)])
+@pytest.mark.integration
 def test_a_state_that_does_not_fit_alpha_is_reported(made, used):
     run, bad = Run(made), 42 if made < 0.5 else 0
     rows = np.random.default_rng(0).normal(size=(60, DIM)) + scattered(0, 60, bad)
@@ -354,6 +358,7 @@ def counted(rng):
     ],
     ids=["robust_mean", "list_decode_mean"],
 )
+@pytest.mark.integration
 def test_counters_are_averaged_but_decide_nothing(mean):
     rows = counted(np.random.default_rng(0))
     found = mean(rows)
@@ -362,6 +367,7 @@ def test_counters_are_averaged_but_decide_nothing(mean):
 
 
 @pytest.mark.parametrize("estimator", ["joint", "paper", jo.paper.shift_high_d])
+@pytest.mark.integration
 def test_counters_do_not_blur_a_shift(estimator):
     rng = np.random.default_rng(0)
     moved, reference = (

@@ -66,6 +66,7 @@ def test_a_descent_that_is_restored_into_a_template_runs_in_a_loop_with_its_firs
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.integration
 def test_an_aggregate_in_a_chain_and_an_anchor_follow_the_clean_cluster(estimator, tmp_path):
     tx = released.chain(estimator)
     state = opened(f"aggregate-{estimator}", tx.init(START), tmp_path)[0]

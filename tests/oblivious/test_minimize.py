@@ -56,6 +56,7 @@ def test_one_path_per_cluster_and_the_trusted_loss_picks_the_right_one():
     jo.check(solution)
 
 
+@pytest.mark.integration
 def test_the_public_step_is_the_same_run_and_survives_a_checkpoint():
     state = template = RUN.init(KEY, START)
     for _ in range(20):
@@ -68,6 +69,7 @@ def test_the_public_step_is_the_same_run_and_survives_a_checkpoint():
     np.testing.assert_allclose(state.params, default_solution().params, atol=1e-4)
 
 
+@pytest.mark.integration
 def test_format_version_1_opens():
     """Saved after three steps of `RUN`. Never regenerate this file."""
     state = flax.serialization.from_bytes(RUN.init(KEY, START), SAVED.read_bytes())

@@ -119,6 +119,7 @@ def update_once(estimator, rows, state):
     return jo.aggregate(KEY, 0.25, estimator=estimator).update(rows, state)
 
 
+@pytest.mark.integration
 def test_aggregate_can_keep_its_first_anchor_and_then_needs_no_decoder(monkeypatch):
     rows = np.float32(np.random.default_rng(0).normal(size=(128, 49)))
     anchor = jo.make_anchor(KEY, rows, 0.25)

@@ -24,6 +24,7 @@ def restored(name):
 
 
 @pytest.mark.parametrize(("name", "rows"), [("third-cluster", slice(18)), ("guarded", slice(48))])
+@pytest.mark.integration
 def test_a_checkpoint_with_wide_leaves_follows_its_own_cluster(name, rows):
     tx, state = restored(name)
     assert state.candidate == RUNS[name][1]
@@ -35,6 +36,7 @@ def test_a_checkpoint_with_wide_leaves_follows_its_own_cluster(name, rows):
         np.testing.assert_allclose(flat(update), flat(expected), atol=1e-4)
 
 
+@pytest.mark.integration
 def test_a_pickle_opens_though_its_classes_have_moved():
     state = pickle.loads((DATA / "guarded-v1.pickle").read_bytes())
     tx, same = restored("guarded")
@@ -42,6 +44,7 @@ def test_a_pickle_opens_though_its_classes_have_moved():
     np.testing.assert_array_equal(*updates)
 
 
+@pytest.mark.integration
 def test_a_checkpoint_from_a_later_format_is_reported_and_left_alone():
     tx, state = restored("guarded")
     later = state._replace(anchor=state.anchor._replace(version=jnp.int32(99)))

@@ -53,6 +53,7 @@ def test_the_state_shares_no_buffer_so_that_it_can_be_donated(make):
     assert len({x.unsafe_buffer_pointer() for x in leaves}) == len(leaves)
 
 
+@pytest.mark.integration
 def test_trials_are_vmapped_and_their_donated_state_keeps_its_form(make):
     def start():
         return jax.vmap(lambda key: make(key).init(PARAMS))(jax.random.split(KEY, 3))
@@ -74,6 +75,7 @@ def test_tree_map_params_reaches_just_what_is_like_the_parameters(make):
     assert sorted(changed) == [(), (3,), (40,)] and (marked[1][0].mu["w"] == 7).all()
 
 
+@pytest.mark.integration
 def test_masked_and_partition_work_on_either_side(make):
     mask = {"w": True, "b": True, "seen": True, "frozen": False}
     labels = jax.tree.map(lambda ours: "ours" if ours else "mean", mask)

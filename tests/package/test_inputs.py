@@ -162,6 +162,7 @@ def test_traces_under_strict_promotion_and_keeps_its_precision(name, x64, dtype,
         assert first.dtype == ("float32" if dtype == "bfloat16" and not keeps_half else dtype)
 
 
+@pytest.mark.integration
 def test_float64_resolves_what_float32_cannot(request):
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     jax.config.update("jax_enable_x64", True)
@@ -203,6 +204,7 @@ def test_every_status_has_advice_and_can_be_raised():
 
 
 @pytest.mark.parametrize("named", [True, False])
+@pytest.mark.integration
 def test_the_aggregators_take_complex_parameters(named):
     rng = np.random.default_rng(0)
     rows = {"z": np.complex64(2j + rng.normal(size=(8, 40, 2)) @ [0.1, 0.1j]), "x": np.ones(8, "f")}

@@ -190,6 +190,7 @@ def test_no_step_is_taken_on_a_shift_that_matches_nothing():
     assert (found.params, found.valid, found.status) == (0, False, jo.Status.NO_MATCH)
 
 
+@pytest.mark.integration
 def test_delta_reaches_the_shift():
     """So few rows cannot be split over the repeats that a tiny delta asks for."""
     options = {"estimator": paper.shift_high_d, "smoothness": 1.0, "steps": 1, "rows": 120}

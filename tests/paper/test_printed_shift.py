@@ -77,6 +77,7 @@ def test_windows_shrink_with_each_coordinates_share_of_sigma():
     assert norm(found.shift) < 1 < 10 < norm(rows[0].mean(0) - rows[1].mean(0))
 
 
+@pytest.mark.integration
 def test_a_small_memory_budget_makes_blocks_and_changes_nothing():
     rows = np.random.default_rng(0).normal(size=(2, 600, 40)).astype("f") / 6
     whole, blocked = (
@@ -112,6 +113,7 @@ def test_the_rough_estimate_is_within_sigma_over_root_alpha():
 
 
 @pytest.mark.parametrize("ks", ["ladder", "bounded-variance"])
+@pytest.mark.integration
 def test_refinement_removes_the_medians_bias(ks):
     moved, reference = skewed_pair(10, 40_000, 0.5)
     refined = jax.vmap(functools.partial(paper.shift_1d, alpha=0.5, sigma=1.0, ks=ks))(
@@ -136,6 +138,7 @@ def test_a_round_without_a_window_is_reported_though_the_last_has_one():
     assert paper.shift_1d(*pair, 0.5, 1.0, rounds=3, ks=[10]).status == OK
 
 
+@pytest.mark.integration
 def test_amplification_lowers_the_failure_rate():
     # One row in 3,000 is 50 sigma out, and spoils the run that it falls in.
     rng = np.random.default_rng(0)

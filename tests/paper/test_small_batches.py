@@ -46,6 +46,7 @@ def test_a_step_is_the_one_that_numpy_takes(shift):
     np.testing.assert_allclose(feed(rows, state=state)[0], expected, atol=1e-3)
 
 
+@pytest.mark.integration
 def test_a_wide_step_is_numpys_too_whether_or_not_the_last_shift_still_fits():
     dim = 1100
     rows = [contaminated(seed, ROWS, dim) for seed in range(2)]

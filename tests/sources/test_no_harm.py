@@ -39,6 +39,7 @@ def test_a_lone_huge_row_among_zeros_is_judged_by_the_rows_before_it(tx):
     assert tx.update(padded(1), state, row_weights=ones)[0].mean() == pytest.approx(1 / 8, rel=0.05)
 
 
+@pytest.mark.integration
 def test_a_minority_that_sits_on_zeros_beside_other_rows_is_reported():
     tx, rows = jo.aggregate(KEY, 0.25), np.tile(padded(2), (16, 1))
     update, state = tx.update(rows, tx.init(rows[0]))

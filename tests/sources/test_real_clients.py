@@ -39,6 +39,7 @@ def ranks(rng, w, count, flipped=0):
 
 
 @pytest.mark.parametrize("anonymous", [False, True])
+@pytest.mark.integration
 def test_most_batches_have_no_labels(anonymous):
     def rows(rng, w):
         return {"w": ranks(rng, w, 16) * np.float32(rng.random((16, 1, 1)) > 0.85)}

@@ -29,6 +29,7 @@ def test_a_fault_in_one_small_leaf_is_found_and_the_leaf_is_named():
     assert state[0].faulty_leaves() == {0: "['gate']"}
 
 
+@pytest.mark.integration
 def test_the_share_kept_is_of_the_rows_that_were_present():
     named, rows = jo.aggregate_sources(KEY, 0.7, 10), np.eye(5, 20, dtype="f")
     rows[0] = np.nan

@@ -227,6 +227,7 @@ def test_a_restored_run_goes_on_bit_for_bit():
     chex.assert_trees_all_equal(*((x.go(5, "stale", 14), x.last, x.state) for x in (run, restored)))
 
 
+@pytest.mark.integration
 def test_format_version_1_opens():
     """Saved after `Run(0.3).go(60, "sign flip", 14)`. Never regenerate this file."""
     run, forgetful = Run(0.3), Run(0.3)
@@ -250,6 +251,7 @@ def test_a_state_of_a_later_format_is_reported_and_left_alone():
     chex.assert_trees_all_equal(run.state.records, later.records)
 
 
+@pytest.mark.integration
 def test_unlike_honest_clients_that_take_local_steps_all_count_in_the_end():
     world = federation.make_world(**federation.WORLDS["minority-skewed"], local_steps=5)
     tx, rows = jo.aggregate_sources(KEY, world.alpha, 14), jax.jit(world.rows)
