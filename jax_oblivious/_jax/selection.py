@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.numerics import matmul
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -52,7 +53,7 @@ def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = midpoint(low, high)
-        enough = (ordinals <= middle[..., None]).astype(jnp.float32) @ ones >= k
+        enough = matmul((ordinals <= middle[..., None]).astype(jnp.float32), ones) >= k
         above = jnp.minimum(middle + 1, high)
         return jnp.where(enough, low, above), jnp.where(enough, middle, high)
 

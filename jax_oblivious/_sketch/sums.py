@@ -49,7 +49,8 @@ def sum_reduced(leaves: list[Array], weights: Array) -> list[Array]:
 @jax.jit  # so that alike leaves are traced once
 def _product(leaf: Array, weights: Array) -> Array:
     counted = lax.expand_dims(weights != 0, range(1, leaf.ndim))
-    return jnp.tensordot(weights, jnp.where(counted, leaf, 0).astype(weights.dtype), 1)
+    kept = jnp.where(counted, leaf, 0).astype(weights.dtype)
+    return jnp.tensordot(weights, kept, 1, precision=lax.Precision.HIGHEST)
 
 
 @jax.jit
@@ -65,7 +66,7 @@ def _grouped(leaf: Array, weights: Array) -> Array:
     )
     # Plain ones would do, but under `vmap` XLA transposes the rows to multiply them by a constant.
     ones = (shares != 0).any(axis=1).astype(weights.dtype)
-    total = partial[0] if count == 1 else jnp.tensordot(ones, partial, 1)
+    total = partial[0] if count == 1 else jnp.tensordot(ones, partial, 1, precision="highest")
     for row in range(count * group, rows):
         total += _weighted(leaf[row], weights[row])
     return total
