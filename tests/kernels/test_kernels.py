@@ -239,13 +239,14 @@ def test_counts_that_share_an_integer_do_not_spill_into_each_other(rows):
 
 
 @pytest.mark.parametrize("rows", [32, 45])
-def test_the_passes_that_the_cpu_arranges_give_numpys_sums(rows):
+@pytest.mark.parametrize("down", [passes.down_in_slabs, passes.down_in_one_kernel])
+def test_the_passes_of_each_platform_give_numpys_sums(rows, down):
     x, weights = np.random.default_rng(0).normal(size=(rows, 7)), np.arange(rows, dtype="f")
 
     def terms(x, weights):
         return jnp.abs(x) * weights[:, None], (x > 0).astype(jnp.uint32)
 
-    sums, counts = passes.down_in_slabs(terms, jnp.asarray(x), jnp.asarray(weights))
+    sums, counts = down(terms, jnp.asarray(x), jnp.asarray(weights))
     np.testing.assert_allclose(sums, weights @ abs(x), rtol=1e-5)
     np.testing.assert_array_equal(counts, (x > 0).sum(0))
     along = passes.in_cached_blocks(lambda *each: terms(*each)[0].sum(1), jnp.asarray(x), weights)
