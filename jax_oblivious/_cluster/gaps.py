@@ -5,9 +5,10 @@ positive, and infinite for rows that are not usable.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on
@@ -51,7 +52,12 @@ def mean_of(sample: Sample, weights: Array) -> Array:
 
 
 def counts_of(outward: Array) -> Array:
-    return jnp.arange(1, len(outward) + 1, dtype=outward.dtype)
+    return jnp.asarray(np.arange(1, len(outward) + 1, dtype=outward.dtype))
+
+
+def _at(x: Array, indices: Any) -> Array:
+    """`x[indices]`, without the kernels that would wrap negative ones."""
+    return x.at[indices].get(wrap_negative_indices=False)
 
 
 def clarity(outward: Array, known: Array | None = None) -> Array:
@@ -61,14 +67,17 @@ def clarity(outward: Array, known: Array | None = None) -> Array:
     and wider still if few rows lie before it or after it. Heavy tails make that a high bar, so
     past a `known` edge, the squared distance of earlier batches' gap, a width of 1 is assumed.
     """
-    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    # What depends on the rank alone is worked out in NumPy. In a loop each would be a kernel.
+    inside = np.arange(1, len(outward) + 1, dtype=np.int32)
     usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
     strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // _STRAYS_BEYOND)
     logs = jnp.log(outward.clip(max=WIDEST)) / 2
-    step, leap = (logs[jnp.minimum(inside + skip, usable - 1)] - logs for skip in (0, strays))
+    step, leap = (
+        _at(logs, jnp.minimum(x, usable - 1).clip(0)) - logs for x in (inside, strays + inside)
+    )
 
     before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
-    width = (logs - logs[(inside - 1) // 4]).clip(max=2 * CLEAR)
+    width = (logs - _at(logs, (inside - 1) // 4)).clip(max=2 * CLEAR)
     part, least = (constant + each / before for constant, each in (_LEAST_PART, _LEAST_GAP))
     least = jnp.maximum(width * part, least)
     least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
@@ -85,9 +94,14 @@ def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array
 
     The first `skipped` rows do not count towards the medians.
     """
-    inside = jnp.arange(1, len(outward) + 1, dtype=jnp.int32)
+    inside = np.arange(1, len(outward) + 1, dtype=np.int32)
     last = inside == jnp.isfinite(outward).sum(dtype=jnp.int32)
-    tails = jnp.sqrt(ratio(outward.clip(max=WIDEST), outward[(skipped + inside) // 2]))
+    tails = jnp.sqrt(
+        ratio(
+            outward.clip(max=WIDEST),
+            _at(outward, ((skipped + inside) // 2).clip(max=len(outward) - 1)),
+        )
+    )
     return (clarity(outward) > 0) | last, tails
 
 
@@ -108,7 +122,12 @@ def settle(
         last = jnp.where(merits.max() > 0, best, least.astype(best.dtype).clip(1) - 1)
         edge = jnp.sqrt(jnp.append(outward, jnp.inf)[last + jnp.arange(2)].clip(max=WIDEST))
         ball = Ball(centre, 1.0001 * edge.prod())  # so that rounding splits no tie
-        return mean_of(sample, ball.members(sample)), ball, counts_of(outward)[last], merits.max()
+        return (
+            mean_of(sample, ball.members(sample)),
+            ball,
+            (last + 1).astype(zero.dtype),
+            merits.max(),
+        )
 
     zero = jnp.zeros((), start.dtype)
     return loops.fori_loop(0, moves, move, (start, Ball(start, zero), zero, zero))[1:]

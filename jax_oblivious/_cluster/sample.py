@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.hashing import uniform
 from jax_oblivious._jax.numerics import (
     squared_distances,
@@ -67,7 +68,8 @@ def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> A
     typical = kth_smallest(jnp.where(known, sizes, jnp.inf), rank, exact=False)
     typical = jnp.where(rank > 0, typical, 0).max()
     mantissa = jnp.finfo(sizes.dtype).nmant
-    return jnp.where(typical > 0, from_ordinal(to_ordinal(typical) >> mantissa << mantissa), 1)
+    power = from_ordinal(to_ordinal(typical) >> mantissa << mantissa)
+    return once(jnp.where(typical > 0, power, 1))
 
 
 def as_sample(sketch: Array, unit: Array, present: Array | None = None) -> Sample:

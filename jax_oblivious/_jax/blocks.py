@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import take
 from jax_oblivious._jax.selection import indices_of
 
@@ -90,11 +91,11 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
 
     def fetch(paths: Any, slots: Array) -> Any:
         """Past the last live path the first one stands in, and its result is dropped."""
-        return take(paths, jnp.where(slots < size, slots, order[0]))
+        return take(paths, once(jnp.where(slots < size, slots, order[0]).astype(jnp.uint32)))
 
     def advance(group: Array, paths: Any) -> Any:
         if at_once == 1:  # without vmap, whose batched loops and products are slower
-            slots = order[group]
+            slots = once(order[group].astype(jnp.uint32))
             done = function(fetch(paths, slots))
         else:
             slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)

@@ -41,6 +41,17 @@ def indices_of(mask: Array, padding: int) -> Array:
     return jnp.pad(lax.sort(indices, is_stable=False), (0, padding), constant_values=len(mask))
 
 
+def _extremes(x: Array) -> tuple[Array, Array]:
+    """The least and greatest integer along the last axis: one CPU kernel, where two take seven."""
+    info = jnp.iinfo(x.dtype)
+    return lax.reduce(
+        (x, x),
+        (x.dtype.type(info.max), x.dtype.type(info.min)),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        [x.ndim - 1],
+    )
+
+
 def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
     """The `k`-th smallest (from 1) of NaN-free floats along the last axis, by counting.
 
@@ -58,7 +69,7 @@ def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
         return jnp.where(enough, low, above), jnp.where(enough, middle, high)
 
     steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
-    return from_ordinal(loops.fori_loop(0, steps, halve, (ordinals.min(-1), ordinals.max(-1)))[1])
+    return from_ordinal(loops.fori_loop(0, steps, halve, _extremes(ordinals))[1])
 
 
 def spread_indices(seed: Array, allowed: Array, count: int) -> Array:

@@ -22,6 +22,7 @@ from jax_oblivious._jax.selection import indices_of
 _ROW_GROUP = 8  # rows added together at a time
 _FEW_ROWS = 16  # so few are added in one go
 _SMALL = 4096  # entries of a leaf, up to which copying its rows costs little
+_NARROW = 32  # entries of a row, up to which skipping rows saves less than sorting them costs
 
 Form = Callable[[list[Array], Array], list[Array]]
 
@@ -122,7 +123,10 @@ def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
 
 def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]:
     """`form`, but with a plain product for biases and the like, which compiles ten times faster."""
-    most = min(_SMALL * len(weights), sum(leaf.size for leaf in leaves) // 64)
+    total = sum(leaf.size for leaf in leaves)
+    if total <= _NARROW * len(weights):
+        return [_product(leaf, weights) for leaf in leaves]
+    most = min(_SMALL * len(weights), total // 64)
     large = iter(form([leaf for leaf in leaves if leaf.size > most], weights))
     return [next(large) if leaf.size > most else _product(leaf, weights) for leaf in leaves]
 

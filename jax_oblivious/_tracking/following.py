@@ -15,6 +15,7 @@ from jax_oblivious._cluster.enclosure import MAX_REACH
 from jax_oblivious._cluster.sample import WIDEST, Sample, centre_on
 from jax_oblivious._cluster.survey import probe
 from jax_oblivious._jax import loops
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
 from jax_oblivious._tracking.window import Signature, Window, fit, nearest_cluster, signature
 
@@ -147,7 +148,7 @@ def search(seed: Array, window: Window, sample: Sample, alpha: float) -> Match:
         narrows = (fresh.radius < window.radius) & best.found & (gain <= 1) & ~best.rescaled
         narrows &= MAX_REACH**2 * fresh.radius > window.radius
         wins = (cost < state[1]) & (isolated | whole) & ~narrows
-        return optax.tree.where(wins, (new, cost), state)
+        return optax.tree.where(once(wins), (new, cost), state)
 
     one, no = jnp.ones_like(expected), jnp.zeros((), bool)
     nothing = Match(window, jnp.zeros_like(sample.points[:, 0]), no, one, no)

@@ -16,6 +16,7 @@ from jax_oblivious._cluster.agreement import distances_from, tightness
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import all_finite, total_norm, working_dtype
 from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking.interface import Reading, Tracker, View, with_anchor_warning
@@ -87,7 +88,7 @@ class Stepper:
     def _read(
         self, seed: Array, path: _Path, state: DescentState, batch: Any
     ) -> tuple[Reading, _Path]:
-        tracker, ledger, shared = self.tracker, Ledger(*path.ledger), state.anchor.shared
+        tracker, ledger, shared = self.tracker, Ledger.unpack(path.ledger), state.anchor.shared
         # A search is dear, so a path that the last one did not help tries again only now and then.
         thorough = ~has(path.info.status, Status.NOISE_CHANGED) | (seed % _RETRY == 0)
         view = View(batch, batch.sketch(tracker.frame(shared).seed), thorough=thorough)
@@ -131,11 +132,11 @@ class Stepper:
         gradient = jax.tree.map(lambda g, p: g.astype(p.dtype), reading.gradient, path.params)
         updates, opt_state = optimizer_step(self.optimizer, gradient, path.opt_state, path.params)
         if self.searches:
-            stretch = Ledger(*path.ledger).jumps.clip(1)
+            stretch = Ledger.unpack(path.ledger).jumps.clip(1)
             updates = jax.tree.map(lambda x: x * stretch.astype(x.dtype), updates)
         params = optax.apply_updates(path.params, updates)
 
-        ledger, blank = Ledger(*seen.ledger), is_blank(status)
+        ledger, blank = Ledger.unpack(seen.ledger), is_blank(status)
         first, dtype = ledger.first_norm, path.ledger.dtype
         norm = total_norm(jax.tree.leaves(reading.gradient)).astype(dtype)
         # The first step counts as a surge, so a rate that overflows at once is caught too.
@@ -144,6 +145,7 @@ class Stepper:
         strikes = jnp.where(suspect, jnp.where(blank, path.strikes, 0) + 1, 0)
         exploded = ((norm > _BLOW_UP * first) & (first > 0)) | ~jnp.isfinite(norm)
         diverged = jnp.where(blank, strikes > _STRIKES, exploded | ~all_finite(params))
+        blank, diverged, status = once((blank, diverged, status))
         status = worst_of(
             (diverged, Status.DIVERGED), (True, with_anchor_warning(status, state.anchor.status))
         )
@@ -173,7 +175,7 @@ class Stepper:
             info=StepInfo(zeros, zeros, state.status),
         )
         paths = map_live(lambda path: self._advance(path, state), paths, state.valid, at_once)
-        state = with_ledger(state, Ledger(*paths.ledger.T))._replace(
+        state = with_ledger(state, Ledger.unpack(paths.ledger))._replace(
             params=paths.params,
             opt_state=paths.opt_state,
             valid=state.valid & (paths.info.status != int(Status.DIVERGED)),

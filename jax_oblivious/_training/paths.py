@@ -10,6 +10,7 @@ from jax_oblivious._boundary.checks import check_count
 from jax_oblivious._boundary.oracle import Loss
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
+from jax_oblivious._jax.fusion import stack_in_one_kernel
 from jax_oblivious._mean.choosing import trusted_losses
 from jax_oblivious._tracking.interface import Anchor
 
@@ -70,7 +71,11 @@ class Ledger(NamedTuple):
     rival: Array  # 1 if `minimize` found it to be another solution, about as good as the best
 
     def pack(self) -> Array:
-        return jnp.stack([jnp.asarray(x, self.first_norm.dtype) for x in self], axis=-1)
+        return stack_in_one_kernel([jnp.asarray(x, self.first_norm.dtype) for x in self], -1)
+
+    @classmethod
+    def unpack(cls, table: Array) -> "Ledger":
+        return cls._make(table[..., column] for column in range(len(cls._fields)))
 
     def has_role(self, role: Role) -> Array:
         return self.role == int(role)
@@ -84,7 +89,7 @@ def ledger_of(state: DescentState) -> Ledger:
     table = jnp.asarray(state.first_norms)
     if is_format_1(state):
         return Ledger(table, *[jnp.zeros_like(table)] * (len(Ledger._fields) - 1))
-    return Ledger(*jnp.moveaxis(table, -1, 0))
+    return Ledger.unpack(table)
 
 
 def with_ledger(state: DescentState, ledger: Ledger) -> DescentState:

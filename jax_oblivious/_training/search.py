@@ -19,6 +19,7 @@ from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._cluster.agreement import biweights, tightness
 from jax_oblivious._jax import hashing
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import normalized, ratio, total_norm
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
 from jax_oblivious._tracking.interface import Reading
@@ -92,14 +93,14 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     wanted = (_PATHS if small else 1) - searching.sum()
     begins = (begins | searching.any()) & (ledger.may_split[best] > 0)
     starts = begins & (scores[best] < jnp.inf)
-    starts &= (searching & ~stays) | (free & (jnp.cumsum(free) <= wanted))
+    starts = once(starts & ((searching & ~stays) | (free & (jnp.cumsum(free) <= wanted))))
 
     draws = hashing.uniform(state.keys[best, 0], (3, len(slots)))
     rank = (draws[0] * tracked.sum(dtype=draws.dtype)).astype(jnp.int32)
     any_tracked = (jnp.cumsum(tracked, dtype=rank.dtype)[None] > rank[:, None]).argmax(axis=1)
     first = ~searching.any() & (slots == starts.argmax())
-    parents = jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), best, any_tracked)
-    born = jax.tree.map(lambda x: x[parents], ledger)
+    parents = once(jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), best, any_tracked))
+    born = Ledger.unpack(state.first_norms[parents])
     born = born._replace(
         role=jnp.full_like(born.role, int(Role.SEARCH)),
         jumps=jnp.where(first, 0, _LONGEST_JUMP ** draws[2]).astype(born.jumps.dtype),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -20,6 +21,7 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, slot_statuses
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap, when
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import squared_norm, take
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
 from jax_oblivious._tracking import anchoring
@@ -45,11 +47,26 @@ class _Roll(NamedTuple):
     """The list during a stage, without the models: each slot gets its `parents`' at the end."""
 
     anchor: Anchor
-    ledger: Ledger
+    table: Array  # the packed ledger
     valid: Array
     status: Array
     parents: Array
     due: Array
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger.unpack(self.table)
+
+
+class _Standing(NamedTuple):
+    """How the paths stand when a review begins."""
+
+    stage: Array  # whether the anchors are reviewed too, and not just the search paths
+    due: Array  # which paths need a new anchor
+    grown: Array  # whose noise has grown since their last one
+    settled: Array  # whether the best tracked path has stopped getting tighter
+    beaten: Array  # whether a search path is far tighter than that one
+    best_score: Array
 
 
 def _unfollowed(decoded: Decoded, roll: _Roll) -> Array:
@@ -71,7 +88,7 @@ def _assign(decoded: Decoded, roll: _Roll, slot: Array, centre: Array) -> Array:
     The path in `slot` stays on its own cluster. If it has lost its rows, it takes the nearest set.
     Its children get the free slots first, and then those of the worst search paths.
     """
-    found, own = decoded.found, take(roll.ledger, slot)
+    found, own = decoded.found, Ledger.unpack(roll.table[slot])
     slots, indices = (jnp.arange(len(x), dtype=jnp.int32) for x in (roll.valid, found.masses))
     distances = squared_norm(found.sets.means - centre[None] / decoded.frame.unit)
     nearest = jnp.where(found.looseness < jnp.inf, distances, jnp.inf).argmin().astype(jnp.int32)
@@ -94,6 +111,59 @@ def _assign(decoded: Decoded, roll: _Roll, slot: Array, centre: Array) -> Array:
     return jnp.where(slots == slot, heir, jnp.where(open_ & (ranks < new.sum()), children, -1))
 
 
+def _standing(state: DescentState) -> _Standing:
+    ledger, scores, step = ledger_of(state), scores_of(state), state.step
+    stage = (step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0)
+    searching = ledger.has_role(Role.SEARCH)
+    settled = (ledger.stage_score > 0) & (ledger.score > _SETTLED * ledger.stage_score)
+    tracked = jnp.where(searching, jnp.inf, scores)
+
+    shrunk = ledger.noise * NOISE_CHANGE < ledger.anchor_noise
+    grown = ledger.noise > NOISE_CHANGE * ledger.anchor_noise
+    beaten = ABOUT_AS_TIGHT * scores.min() < tracked.min()
+    ahead = beaten & (scores == scores.min())
+    lost = has(state.status, Status.NO_MATCH)
+    due = jnp.where(searching, shrunk & ahead, shrunk | grown | lost)
+    # A migrated path may need its anchor at once.
+    stage |= (state.valid & lost & (ledger.stage_score == 0)).any()
+    due &= stage & state.valid & ~ledger.has_role(Role.FIXED)
+    due = jnp.where(step == 0, np.arange(len(due)) == 0, due)
+    return _Standing(stage, due, grown, settled[tracked.argmin()], beaten, scores.min())
+
+
+def _retire(state: DescentState, roll: _Roll, standing: _Standing) -> DescentState:
+    """The state with the new anchors' ledger, and without the paths that no longer help."""
+    ledger, stage = roll.ledger, standing.stage
+    ledger = ledger._replace(stage_score=jnp.where(stage, ledger.score, ledger.stage_score))
+    # While a tracked path gets tighter by itself, as a classifier does, a search adds nothing.
+    idle = stage & ~standing.settled & ledger.has_role(Role.SEARCH) & ~standing.beaten
+    # A core keeps its anchor, so it is given up once it no longer matches and has been beaten.
+    stale = ledger.has_role(Role.CORE) & has(roll.status, Status.NOISE_CHANGED) & ~standing.grown
+    stale &= (np.arange(len(idle)) > 0) & (ledger.score > ABOUT_AS_TIGHT * standing.best_score)
+    idle |= stage & stale
+    status = jnp.where(idle & roll.valid, int(Status.UNUSED), roll.status)
+    table, valid, status = once((ledger.pack(), roll.valid & ~idle, status))
+    return state._replace(first_norms=table, valid=valid, status=status)
+
+
+def _start_searches(
+    state: DescentState, roll: _Roll, starts: Array, parents: Array, born: Ledger
+) -> DescentState:
+    """Add the new search paths, and give every new path its parent's model."""
+    slots, ledger = jnp.arange(len(starts), dtype=jnp.int32), ledger_of(state)
+    ledger = jax.vmap(optax.tree.where)(starts, born, ledger._replace(round_score=ledger.score))
+    parents = roll.parents[jnp.where(starts, parents.astype(jnp.int32), slots)]
+    params, opt_state = take((state.params, state.opt_state), parents)
+    return with_ledger(state, ledger)._replace(
+        params=params,
+        opt_state=opt_state,
+        valid=state.valid | starts,
+        status=jnp.where(starts, int(Status.OK), state.status),
+        anchor=roll.anchor._replace(mass=jnp.where(starts, 0, roll.anchor.mass)),
+        strikes=jnp.where(parents == slots, state.strikes, 0),
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Stages:
     oracle: Oracle
@@ -114,7 +184,7 @@ class Stages:
         view = View(batch, batch.sketch(frame.seed))
         decoded = anchoring.decode(tracker, frame, view)
         entries = _assign(decoded, roll, slot, centres[slot])
-        entries = jnp.where(first, anchoring.entry_of(tracker, slots), entries)
+        entries = once(jnp.where(first, anchoring.entry_of(tracker, slots), entries))
         new = anchoring.start(tracker, decoded, view, jnp.where(roll.due.any(), entries, -1))
 
         roles = jnp.where(decoded.found.sets.is_core[entries], int(Role.CORE), int(Role.CLUSTER))
@@ -122,71 +192,43 @@ class Stages:
             roles = roles.at[0].set(int(Role.FIXED))
         zeros = jnp.zeros_like(roll.ledger.age)
         measured = jnp.where(roll.due & (slots == slot), 0, roll.ledger.anchor_noise)
-        ledger = jax.tree.map(lambda x: jnp.broadcast_to(x[slot], x.shape), roll.ledger)
+        ledger = Ledger.unpack(jnp.broadcast_to(roll.table[slot], roll.table.shape))
         ledger = ledger._replace(role=roles.astype(zeros.dtype), anchor_noise=zeros, jumps=zeros)
-        fresh = new.mass, new.tracks, ledger, jnp.full_like(slots, roll.parents[slot])
-        kept = old.mass, old.tracks, roll.ledger._replace(anchor_noise=measured), roll.parents
-        mass, tracks, ledger, parents = jax.vmap(optax.tree.where)(new.valid, fresh, kept)
+        fresh = new.mass, new.tracks, ledger.pack(), jnp.full_like(slots, roll.parents[slot])
+        kept = (
+            old.mass,
+            old.tracks,
+            roll.ledger._replace(anchor_noise=measured).pack(),
+            roll.parents,
+        )
+        mass, tracks, table, parents = jax.vmap(optax.tree.where)(new.valid, fresh, kept)
 
         shared, status = optax.tree.where(first, (new.shared, new.status), (old.shared, old.status))
         statuses = jnp.where(new.valid & (slots != slot), int(Status.OK), roll.status)
         return _Roll(
             Anchor(old.valid | new.valid, mass, status, old.version, shared, tracks),
-            ledger,
+            table,
             roll.valid | new.valid,
             jnp.where(first, slot_statuses(new.valid, status, status), statuses),
             parents,
             roll.due & (slots != slot),
         )
 
-    def _review(self, state: DescentState, at: PyTree, centres: Array) -> DescentState:
-        ledger, scores, step = ledger_of(state), scores_of(state), state.step
-        stage = (step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0)
-        slots, searching = jnp.arange(len(scores), dtype=jnp.int32), ledger.has_role(Role.SEARCH)
-        settled = (ledger.stage_score > 0) & (ledger.score > _SETTLED * ledger.stage_score)
-        leader = jnp.where(searching, jnp.inf, scores).argmin()
-
-        shrunk = ledger.noise * NOISE_CHANGE < ledger.anchor_noise
-        grown = ledger.noise > NOISE_CHANGE * ledger.anchor_noise
-        beaten = ABOUT_AS_TIGHT * scores.min() < jnp.where(searching, jnp.inf, scores).min()
-        ahead = beaten & (scores == scores.min())
-        lost = has(state.status, Status.NO_MATCH)
-        due = jnp.where(searching, shrunk & ahead, shrunk | grown | lost)
-        # A migrated path may need its anchor at once.
-        stage |= (state.valid & lost & (ledger.stage_score == 0)).any()
-        due &= stage & state.valid & ~ledger.has_role(Role.FIXED)
-        due = jnp.where(step == 0, slots == 0, due)
-
-        roll = _Roll(state.anchor, ledger, state.valid, state.status, slots, due)
-        roll = loops.fori_loop(
+    def _anchor_all(self, state: DescentState, at: PyTree, centres: Array, due: Array) -> _Roll:
+        slots = jnp.arange(len(due), dtype=jnp.int32)
+        return loops.fori_loop(
             0,
             max_over_vmap(due.sum(dtype=jnp.int32)),
             lambda _, roll: self._anchor_next(roll, state, at, centres),
-            roll,
+            _Roll(state.anchor, state.first_norms, state.valid, state.status, slots, due),
         )
-        ledger = roll.ledger._replace(
-            stage_score=jnp.where(stage, roll.ledger.score, roll.ledger.stage_score)
-        )
-        # While a tracked path gets tighter by itself, as a classifier does, a search adds nothing.
-        idle = stage & ~settled[leader] & ledger.has_role(Role.SEARCH) & ~beaten
-        # A core keeps its anchor, so it is given up once it no longer matches and has been beaten.
-        stale = ledger.has_role(Role.CORE) & has(roll.status, Status.NOISE_CHANGED) & (slots > 0)
-        idle |= stage & stale & ~grown & (ledger.score > ABOUT_AS_TIGHT * scores.min())
-        status = jnp.where(idle & roll.valid, int(Status.UNUSED), roll.status)
-        state = with_ledger(state, ledger)._replace(valid=roll.valid & ~idle, status=status)
 
-        starts, parents, born = search.review(state, stage & settled[leader])
-        ledger = jax.vmap(optax.tree.where)(starts, born, ledger._replace(round_score=ledger.score))
-        parents = roll.parents[jnp.where(starts, parents.astype(jnp.int32), slots)]
-        params, opt_state = take((state.params, state.opt_state), parents)
-        return with_ledger(state, ledger)._replace(
-            params=params,
-            opt_state=opt_state,
-            valid=state.valid | starts,
-            status=jnp.where(starts, int(Status.OK), state.status),
-            anchor=roll.anchor._replace(mass=jnp.where(starts, 0, roll.anchor.mass)),
-            strikes=jnp.where(parents == slots, state.strikes, 0),
-        )
+    def _review(self, state: DescentState, at: PyTree, centres: Array) -> DescentState:
+        standing = once(_standing(state))
+        roll = self._anchor_all(state, at, centres, standing.due)
+        state = _retire(state, roll, standing)
+        starts, parents, born = search.review(state, standing.stage & standing.settled)
+        return _start_searches(state, roll, starts, parents, born)
 
     def review(self, state: DescentState, at: PyTree, centres: Array) -> DescentState:
         """Review the list if it is time. `centres` are the last estimates, made `at` those models.

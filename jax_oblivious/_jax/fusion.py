@@ -1,0 +1,23 @@
+"""Ways to keep down the number and the size of XLA's kernels, which are most of a first call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def once(tree: Any) -> Any:
+    """Small arrays that many kernels read. XLA would otherwise work them out again in each."""
+    return jax.tree.map(lax.optimization_barrier, tree)
+
+
+def stack_in_one_kernel(parts: Sequence[Array], axis: int = 0) -> Array:
+    """`jnp.stack` for many small arrays, for each of which the CPU would have a kernel."""
+    stacked, *others = (jnp.expand_dims(part, axis) for part in parts)
+    index = np.moveaxis(np.arange(len(parts)).reshape(-1, *[1] * parts[0].ndim), 0, axis)
+    for number, part in enumerate(others, 1):
+        stacked = jnp.where(index == number, part, stacked)
+    return stacked
