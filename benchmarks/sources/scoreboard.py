@@ -10,7 +10,7 @@ import numpy as np
 import jax_oblivious as jo
 from benchmarks.sources.runs import clairvoyant, ours, runner, world_named
 from benchmarks.support.common import Table, arguments
-from jax_oblivious._sources.core import slots
+from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious.problems.federation import FAULTS, STEPS, WORLDS
 
 ALLOWED = {"majority": 0.015, "majority-skewed": 0.025, "minority": 0.02, "minority-skewed": 0.02}
@@ -54,7 +54,7 @@ def best_slot(args, seeds, steps):
             ceiling(world, seeds, steps),
         )
         for fault in args.faults:
-            found = [run(seeds, fault, slot) for slot in range(slots(world.alpha))]
+            found = [run(seeds, fault, slot) for slot in range(default_list_size(world.alpha))]
             losses = np.nan_to_num([outcome.trusted_loss for outcome in found], nan=np.inf)
             accuracies = np.array([outcome.accuracy for outcome in found])
             chosen = accuracies[losses.argmin(0), np.arange(len(seeds))].mean()

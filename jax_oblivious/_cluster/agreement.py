@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._cluster.sample import row_sizes
-from jax_oblivious._jax.numerics import ratio, squared_norm
+from jax_oblivious._cluster.sample import norms
+from jax_oblivious._jax.numerics import ratio
 from jax_oblivious._jax.selection import sort
 
 _SHARE = 0.75  # of `alpha`, so that a batch with fewer clean rows than usual still has that many
@@ -14,10 +14,7 @@ _SHARE = 0.75  # of `alpha`, so that a batch with fewer clean rows than usual st
 
 def distances_from(sketch: Array, centre: Array) -> Array:
     """Each row's distance from `centre`, without overflow; infinite for a broken row."""
-    offsets = sketch - centre[None]
-    top = row_sizes(offsets)
-    scaled = ratio(jnp.where(top[:, None] < jnp.inf, offsets, 0), top[:, None])
-    return jnp.where(top < jnp.inf, top * jnp.sqrt(squared_norm(scaled)), jnp.inf)
+    return norms(sketch - centre[None])
 
 
 def tightness(distances: Array, alpha: Any, present: Array | None = None) -> Array:

@@ -72,9 +72,8 @@ def clarity(outward: Array, known: Array | None = None) -> Array:
     usable = jnp.isfinite(outward).sum(dtype=jnp.int32)
     strays = jnp.minimum(inside // _STRAYS, (usable - inside).clip(0) // _STRAYS_BEYOND)
     logs = jnp.log(outward.clip(max=WIDEST)) / 2
-    step, leap = (
-        _at(logs, jnp.minimum(x, usable - 1).clip(0)) - logs for x in (inside, strays + inside)
-    )
+    last = (usable - 1).clip(0)
+    step, leap = (_at(logs, jnp.minimum(inside + skip, last)) - logs for skip in (0, strays))
 
     before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
     width = (logs - _at(logs, (inside - 1) // 4)).clip(max=2 * CLEAR)
@@ -96,12 +95,8 @@ def cluster_ends(outward: Array, skipped: Array | int = 0) -> tuple[Array, Array
     """
     inside = np.arange(1, len(outward) + 1, dtype=np.int32)
     last = inside == jnp.isfinite(outward).sum(dtype=jnp.int32)
-    tails = jnp.sqrt(
-        ratio(
-            outward.clip(max=WIDEST),
-            _at(outward, ((skipped + inside) // 2).clip(max=len(outward) - 1)),
-        )
-    )
+    medians = _at(outward, jnp.minimum((skipped + inside) // 2, len(outward) - 1))
+    tails = jnp.sqrt(ratio(outward.clip(max=WIDEST), medians))
     return (clarity(outward) > 0) | last, tails
 
 
@@ -122,12 +117,8 @@ def settle(
         last = jnp.where(merits.max() > 0, best, least.astype(best.dtype).clip(1) - 1)
         edge = jnp.sqrt(jnp.append(outward, jnp.inf)[last + jnp.arange(2)].clip(max=WIDEST))
         ball = Ball(centre, 1.0001 * edge.prod())  # so that rounding splits no tie
-        return (
-            mean_of(sample, ball.members(sample)),
-            ball,
-            (last + 1).astype(zero.dtype),
-            merits.max(),
-        )
+        count = (last + 1).astype(count.dtype)
+        return mean_of(sample, ball.members(sample)), ball, count, merits.max()
 
     zero = jnp.zeros((), start.dtype)
     return loops.fori_loop(0, moves, move, (start, Ball(start, zero), zero, zero))[1:]

@@ -57,6 +57,14 @@ def row_sizes(sketch: Array) -> Array:
     return jnp.where(jnp.abs(sketch) < huge(sketch.dtype), jnp.abs(sketch), jnp.inf).max(axis=-1)
 
 
+def norms(x: Array) -> Array:
+    """Lengths along the last axis, without overflow; infinite for a row that is broken or huge."""
+    top = row_sizes(x)
+    known = (top >= jnp.finfo(top.dtype).tiny) & (top < jnp.inf)
+    scaled = jnp.where(known[..., None], x * (1 / jnp.where(known, top, 1))[..., None], 0)
+    return top * jnp.where(known, jnp.sqrt(squared_norm(scaled)), 1)
+
+
 def find_unit(*sketches: Array, alpha: float, present: Array | None = None) -> Array:
     """A power of two near the size of the smaller rows, in which squares cannot overflow."""
     rows = max(len(sketch) for sketch in sketches)

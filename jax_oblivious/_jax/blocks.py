@@ -95,11 +95,12 @@ def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: i
 
     def advance(group: Array, paths: Any) -> Any:
         if at_once == 1:  # without vmap, whose batched loops and products are slower
-            slots = once(order[group].astype(jnp.uint32))
+            slots = once(order[group])
             done = function(fetch(paths, slots))
         else:
             slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
             done = jax.vmap(function)(fetch(paths, slots))
+        slots = slots.astype(jnp.uint32)  # so that no kernel has to wrap negative ones
         return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
 
     groups = -(-live.sum(dtype=jnp.int32) // at_once)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jax_oblivious._jax.loops import vary
+from jax_oblivious._jax.numerics import from_words, to_words
 
 
 @custom_vmap
@@ -64,16 +65,11 @@ def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) ->
 def when_as_one_vector(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     leaves, structure = jax.tree.flatten(otherwise)
 
-    def words(leaf: Array) -> Array:
-        wide = leaf.astype(jnp.uint32) if leaf.dtype == bool else leaf
-        return lax.bitcast_convert_type(wide, jnp.uint32)
-
     def pack(tree: Any) -> Array:
-        return jnp.concatenate([words(leaf).ravel() for leaf in jax.tree.leaves(tree)])
+        return jnp.concatenate([to_words(leaf) for leaf in jax.tree.leaves(tree)])
 
     def restore(part: Array, like: Array) -> Array:
-        part = part.reshape(like.shape + (2,) * (like.dtype.itemsize == 8))
-        return part != 0 if like.dtype == bool else lax.bitcast_convert_type(part, like.dtype)
+        return from_words(part, like.dtype).reshape(like.shape)
 
     ends = np.cumsum([leaf.size * max(leaf.dtype.itemsize // 4, 1) for leaf in leaves])
     parts = jnp.split(when(condition, lambda: pack(compute()), pack(otherwise)), ends[:-1])

@@ -1,5 +1,6 @@
 """Ways to keep down the number and the size of XLA's kernels, which are most of a first call."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from jax import Array, lax
 
 
 def once(tree: Any) -> Any:
-    """Small arrays that many kernels read. XLA would otherwise work them out again in each."""
-    return jax.tree.map(lax.optimization_barrier, tree)
+    """Arrays that many kernels read. The CPU would otherwise work them out again in each."""
+    stored = functools.partial(jax.tree.map, lax.optimization_barrier)
+    return lax.platform_dependent(tree, cpu=stored, default=lambda tree: tree)
 
 
 def stack_in_one_kernel(parts: Sequence[Array], axis: int = 0) -> Array:

@@ -9,6 +9,7 @@ be a round trip to the host, so it bisects the float's bits in a fixed number of
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from jax import Array, lax
 
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.blocks import by_columns
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.selection import from_ordinal, midpoint, sort, to_ordinal
 
 _MOST_PARTS = 256  # of each axis of the coarse table
@@ -214,15 +216,24 @@ def column_medians(a: Array, b: Array) -> Array:
 
 
 def small_median_by_counting(a: Array, b: Array) -> Array:
-    """Bisection with every comparison written out, which the CPU runs along the columns."""
+    """Bisection with every comparison written out, which the CPU runs along the columns.
+
+    The table is sorted, so an entry in either corner is known to lie on one side of the median.
+    """
+    m, n = len(a), len(b)
+    rank, pairs = (m * n + 1) // 2, list(itertools.product(range(m), range(n)))
+    low_corner = {(i, j) for i, j in pairs if (m - i) * (j + 1) > m * n - rank + 1}
+    middle_band = [
+        (i, j) for i, j in pairs if (i + 1) * (n - j) <= rank and (i, j) not in low_corner
+    ]
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = midpoint(low, high)
         lowered, others = [x - from_ordinal(middle) for x in a], list(b)
-        below = (lax.le(x, y) for x in lowered for y in others)
+        below = (lax.le(lowered[i], others[j]) for i, j in middle_band)
         count = functools.reduce(lax.add, (lax.convert_element_type(x, jnp.int32) for x in below))
-        enough = 2 * count >= len(a) * len(b)
+        enough = once(count >= rank - len(low_corner))
         return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
             enough, middle, high
         )

@@ -1,5 +1,6 @@
 """Random orthogonal maps, which spread a vector's variance evenly over the coordinates."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -7,13 +8,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.fft import dct, idct
 
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import matmul, working_dtype
 
 _HAAR_LIMIT = 64  # above this the fast map spreads as evenly and costs less
+_SHORT = 20  # a transform up to this length is written out on the CPU
 
 
 class Rotation(NamedTuple):
@@ -73,6 +75,17 @@ def padded_size(dim: int) -> int:
     return math.prod(_factors(dim))
 
 
+def batched(matrix: Array, x: Array) -> Array:
+    """`matrix @ x[i]` for each `i`."""
+    return matmul(jnp.broadcast_to(matrix, (len(x), *matrix.shape)), x)
+
+
+def written_out(matrix: Array, x: Array) -> Array:
+    """The same as a sum of terms. On the CPU each small product would cost more to set up."""
+    terms = (matrix[None, :, j, None] * x[:, j, None] for j in range(len(matrix)))
+    return lax.optimization_barrier(functools.reduce(lax.add, terms))
+
+
 def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
     """Transform each axis of a row that is folded into an array of these `lengths`.
 
@@ -87,8 +100,9 @@ def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
         if after == 1:
             x = matmul(x.reshape(-1, length), matrix)
         else:
+            cpu = written_out if length <= _SHORT and math.prod(shape[:-1]) > 1 else batched
             x = x.reshape(-1, length, after)
-            x = matmul(jnp.broadcast_to(matrix, (len(x), length, length)), x)
+            x = lax.platform_dependent(matrix, x, cpu=cpu, default=batched)
         after *= length
     return x.reshape(shape)
 

@@ -23,6 +23,7 @@ from jax_oblivious._sketch.sums import devices_that_may_share
 _REDUCTION = 128  # entries for each column, so that a sketch is small beside its row
 _LEAST_COLUMNS, _MOST_COLUMNS = 1024, 2048  # these keep cosines to 0.03 and 0.02
 _MOST_KEPT = 16_384  # entries of a leaf after its stages: a matrix keeps a hundred rows and columns
+_MOST_TURNS = 17  # of a deal, up to which the CPU adds them one by one: its reduction is slow
 
 
 @jax.tree_util.register_dataclass
@@ -47,15 +48,29 @@ def _prime_below(limit: int) -> int:
     return next(n for n in range(limit, 1, -1) if all(n % k for k in range(2, math.isqrt(n) + 1)))
 
 
+def deal_reduced(x: Array, signs: Array, columns: int) -> Array:
+    signed = jnp.pad(x * signs, ((0, 0), (0, -x.shape[1] % columns)))
+    return signed.reshape(len(x), -1, columns).sum(1)
+
+
+def deal_unrolled(x: Array, signs: Array, columns: int) -> Array:
+    turns = (slice(first, first + columns) for first in range(0, x.shape[1], columns))
+    *whole, last = (x[:, turn] * signs[:, turn] for turn in turns)
+    return functools.reduce(lax.add, [*whole, jnp.pad(last, ((0, 0), (0, -x.shape[1] % columns)))])
+
+
 def _deal(x: Array, seed: Array, columns: int) -> Array:
     """Deal the entries of `(rows, length)` out in turn, with random signs.
 
     A gradient's length often lies in a few columns of one matrix. The number of columns is prime,
     so that such entries spread evenly over them.
     """
-    (rows, length), columns = x.shape, _prime_below(columns)
-    signed = jnp.pad(x * rough_signs(seed, (1, length), x.dtype), ((0, 0), (0, -length % columns)))
-    return signed.reshape(rows, -1, columns).sum(1)
+    length, columns = x.shape[1], _prime_below(columns)
+    signs = rough_signs(seed, (1, length), x.dtype)
+    cpu, default = (functools.partial(f, columns=columns) for f in (deal_unrolled, deal_reduced))
+    if length > _MOST_TURNS * columns:
+        return default(x, signs)
+    return lax.platform_dependent(x, signs, cpu=cpu, default=default)
 
 
 def _finish(leaf: Array, seed: Array, stages: count_sketch.Plan, columns: int, dtype: Any) -> Array:

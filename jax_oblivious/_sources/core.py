@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_oblivious._boundary.checks import floor
 from jax_oblivious._boundary.weights import extra_weight
 from jax_oblivious._jax.numerics import matmul, ratio
 from jax_oblivious._jax.selection import quantile, sort
+from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._sources.directions import Directions, Marks, mean_cosines
 from jax_oblivious._sources.records import Guidance, Records, Reports, follow, unpack
 from jax_oblivious._sources.screening import Copies
@@ -54,10 +54,6 @@ def spread(deviations: Array, core: Array) -> Array:
     return quantile(jnp.abs(deviations), core, 0.75) / _NORMAL_QUARTILE
 
 
-def slots(alpha: float) -> int:
-    return floor(4 / alpha)
-
-
 def _untrusted_reference(
     guidance: Guidance, rows: Directions, distinct: Array, path: Array, ids: Array, alpha: float
 ) -> tuple[Reference, Guidance]:
@@ -72,7 +68,8 @@ def _untrusted_reference(
     # Alike sources have alike cosines with the rest, so even steps in that order miss no group.
     ones = rows.usable.astype(path.dtype)
     cosines = mean_cosines(rows.units, ones, ones)
-    rank = ((guidance.candidate - 0.5) / (slots(alpha) - 1) * ones.sum()).astype(jnp.int32)
+    leaders = default_list_size(alpha) - 1
+    rank = ((guidance.candidate - 0.5) / leaders * ones.sum()).astype(jnp.int32)
     level = sort(jnp.where(rows.usable, cosines, jnp.inf))[rank]
     leads = jnp.where(guidance.leader < 0, cosines == level, ids == guidance.leader)
     named = jnp.where(rows.usable & leads, ids, -1)

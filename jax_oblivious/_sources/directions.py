@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_oblivious._cluster.sample import row_sizes
+from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm
 from jax_oblivious._jax.selection import quantile
 from jax_oblivious._sketch.wide import LeafSketches, join
@@ -37,11 +37,9 @@ class Marks(NamedTuple):
 
 def polar(x: Array) -> tuple[Array, Array]:
     """Unit vectors and lengths along the last axis, without overflow. A broken row is infinite."""
-    top = row_sizes(x)
-    known = (top >= jnp.finfo(top.dtype).tiny) & (top < jnp.inf)
-    scaled = jnp.where(known[..., None], x / jnp.where(known, top, 1)[..., None], 0)
-    length = jnp.sqrt(squared_norm(scaled))
-    return ratio(scaled, length[..., None]), top * jnp.where(known, length, 1)
+    lengths = norms(x)
+    known = ((lengths >= jnp.finfo(x.dtype).tiny) & (lengths < jnp.inf))[..., None]
+    return jnp.where(known, x * (1 / jnp.where(known, lengths[..., None], 1)), 0), lengths
 
 
 def _row_lengths(lengths: Array, typical: Array, entries: np.ndarray, tuning: Tuning) -> Array:
@@ -56,7 +54,7 @@ def _row_lengths(lengths: Array, typical: Array, entries: np.ndarray, tuning: Tu
     logs = jnp.log(jnp.where(typical > 0, typical / np.sqrt(entries), 1))
     usual = matmul(normalized(jnp.where(typical > 0, entries, 0)), logs)
     scales = jnp.where(typical > 0, jnp.exp((usual - logs).clip(max=0)), 1 / tuning.length)
-    return polar(lengths.T * scales[None])[1]
+    return norms(lengths.T * scales[None])
 
 
 def _odd_leaf(relative: Array, numbers: tuple[int, ...], tuning: Tuning) -> Array:
@@ -76,14 +74,14 @@ def directions(
     among: Array,
     seed: Array,
     tuning: Tuning,
-    gather: Callable[[Array], Any],
+    gather: Callable[[Any], Any],
 ) -> tuple[Directions, Marks]:
     """Divide each leaf by its median length `among` the rows, and join the leaves.
 
     A leaf of median zero has no say in the directions, since nobody can contradict it.
     """
     entries = np.array(rows.entries, rows.dtype)
-    own = jnp.concatenate([polar(group)[1] for group in rows.groups])
+    own = jnp.concatenate([norms(group) for group in rows.groups])
     lengths = gather(own.T).T
     finite = present & (lengths < jnp.inf).all(axis=0)
     zero = finite & (lengths < jnp.finfo(own.dtype).tiny).all(axis=0)
@@ -93,23 +91,25 @@ def directions(
     whole = _row_lengths(lengths, typical, entries, tuning)
     say = jnp.where(typical > 0, np.sqrt(entries.clip(max=_FULL_LEAF)), 0)
     say = ratio(say, jnp.sqrt(squared_norm(say)))[:, None]
-    factors = ratio(say, jnp.maximum(typical[:, None], own / tuning.longest))
-    joined = gather(join(rows, factors, seed))
+    # The leaves' lengths are known, so each row is joined at about unit length, whatever its own.
+    shares, rough = polar((own * ratio(say, jnp.maximum(typical[:, None], own / tuning.longest))).T)
+    joined, rough = gather((join(rows, ratio(shares.T, own), seed), rough))
+    rest = jnp.sqrt(squared_norm(joined))
+    spans = rough * rest
     mark_rows = gather(join(marks, ratio(say, typical[:, None]), seed)[None]).mean(axis=0)
-    units, spans = polar(jnp.concatenate([joined, mark_rows]))
+    mark_units, mark_spans = polar(mark_rows)
 
-    count = len(present)
-    usable = finite & ~zero & (whole < jnp.inf) & (spans[:count] < jnp.inf)
+    usable = finite & ~zero & (whole < jnp.inf) & (spans < jnp.inf)
     found = Directions(
-        units=jnp.where(usable[:, None], units[:count], 0),
-        spans=jnp.where(usable, spans[:count], 0),
+        units=jnp.where(usable[:, None], ratio(joined, rest[:, None]), 0),
+        spans=jnp.where(usable, spans, 0),
         sizes=jnp.log(jnp.where(usable & (whole > 0), whole, 1)),
         usable=usable,
         zero=zero,
         novel=((typical == 0)[:, None] & (lengths > 0)).any(axis=0),
         odd_leaf=_odd_leaf(ratio(lengths, typical[:, None]), rows.numbers, tuning),
     )
-    return found, Marks(units[count:], jnp.where(spans[count:] < jnp.inf, spans[count:], 0))
+    return found, Marks(mark_units, jnp.where(mark_spans < jnp.inf, mark_spans, 0))
 
 
 def mean_cosines(units: Array, weights: Array, own: Array) -> Array:

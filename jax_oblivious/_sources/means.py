@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._cluster.sample import norms
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import matmul, normalized
 from jax_oblivious._sketch.wide import narrowed
 from jax_oblivious._sources.directions import Directions, Marks, polar
@@ -32,13 +34,14 @@ def add_round(
 ) -> tuple[Changes, Records, Guidance]:
     """Add the rows and the trusted gradient, if there is one, to their running means."""
     spans = jnp.append(rows.spans, marks.spans[1:].sum()).clip(max=tuning.longest)
-    units = jnp.concatenate([rows.units, marks.units[1:].sum(axis=0, keepdims=True)])
-    news = _sketched(units, spans, guidance, seed)
+    units = rows.units, marks.units[1:].sum(axis=0, keepdims=True)
+    news = jnp.concatenate([narrowed(x, seed, guidance.means.shape[1]) for x in units])
+    news *= (spans * _length(guidance))[:, None]
     means = jnp.concatenate([records.mean.T, guidance.means[:1]])
     counts, seen = jnp.append(records.reports, guidance.trusted_rounds)[:, None], spans[:, None] > 0
     changes = jnp.where(seen & (counts > 1), news - means, 0)
     changes = polar(jnp.concatenate([changes, -guidance.means[1:]]))[0]
-    means = jnp.where(seen, follow(means, news, counts, 2 * tuning.long_memory), means)
+    means = once(jnp.where(seen, follow(means, news, counts, 2 * tuning.long_memory), means))
     return (
         Changes(changes[:-2], *changes[-2:]),
         records._replace(mean=means[:-1].T),
@@ -48,22 +51,21 @@ def add_round(
 
 def add_update(guidance: Guidance, update: Array, seed: Array, tuning: Tuning) -> Guidance:
     """Add the update, which is in the units of the rows' spans, to its running mean."""
-    news = _sketched(update[None], jnp.ones_like(update[:1]), guidance, seed)[0]
+    news = narrowed(update[None], seed, guidance.means.shape[1])[0] * _length(guidance)
     step = (news - guidance.means[1]) / (2 * tuning.long_memory)
     return guidance._replace(means=guidance.means.at[1].add(step))
 
 
-def _sketched(units: Array, spans: Array, guidance: Guidance, seed: Array) -> Array:
-    length = guidance.length.clip(max=float(jnp.finfo(spans.dtype).max) / _HEADROOM)
-    return narrowed(units, seed, guidance.means.shape[1]) * (spans * length)[:, None]
+def _length(guidance: Guidance) -> Array:
+    return guidance.length.clip(max=float(jnp.finfo(guidance.length.dtype).max) / _HEADROOM)
 
 
 def offsets(means: Array, core: Array) -> Array:
-    """The distance of each column of `means` from the core's mean.
+    """The distance of each row of `means` from the core's mean.
 
     A member of the core pulls that mean towards itself, which is corrected for.
     """
     shares = normalized(core.astype(means.dtype))
-    lengths = polar((means - matmul(means, shares)[:, None]).T)[1]
+    lengths = norms(means - matmul(shares, means)[None])
     own = shares.max().clip(max=0.5)
     return lengths / jnp.sqrt(1 + jnp.where(core, -own, own))

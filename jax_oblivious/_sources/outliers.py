@@ -65,7 +65,7 @@ def confirm(
     A short exclusion costs an honest source nothing in the end, so a new accusation is enough for
     a while. After that, the source is excluded only while its offset is long.
     """
-    offsets = ratio(means.offsets(records.mean, scene.core), guidance.length) / scene.extra
+    offsets = ratio(means.offsets(records.mean.T, scene.core), guidance.length) / scene.extra
     typical = scene.typical(guidance.offset, quantile(offsets, scene.core, 0.75), tuning)
     accused = charged = found.distance > 1
     if alpha <= 0.5:  # a majority that is let in again soon teaches the model its fault

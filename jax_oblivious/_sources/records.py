@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_oblivious._jax.fusion import stack_in_one_kernel
+
 FORMAT_VERSION = 3
 SCALARS = 15  # numbers for each source, before those of its running mean
 
@@ -92,7 +94,7 @@ def first_guidance(candidate: Array, columns: int) -> Array:
 
 def pack(records: Records) -> Array:
     """One matrix, so that sampled sources cost one gather and one scatter."""
-    return jnp.concatenate([jnp.stack(records[:-2]), records.profile, records.mean])
+    return jnp.concatenate([stack_in_one_kernel(records[:-2]), records.profile, records.mean])
 
 
 def unpack(table: Any) -> Records:
@@ -100,7 +102,7 @@ def unpack(table: Any) -> Records:
 
 
 def pack_guidance(guidance: Guidance) -> Array:
-    return jnp.concatenate([jnp.stack(guidance[:-1]), guidance.means.ravel()])
+    return jnp.concatenate([stack_in_one_kernel(guidance[:-1]), guidance.means.ravel()])
 
 
 def unpack_guidance(stored: Array) -> Guidance:

@@ -141,7 +141,7 @@ def weigh_round(
     stored_guidance: Array,
     alpha: float,
     tuning: Tuning,
-    gather: Callable[[Array], Any] = lambda x: x,
+    gather: Callable[[Any], Any] = lambda x: x,
 ) -> Round:
     """Weigh the sketched rows. `marks` are the path, and then the trusted gradient if there is one.
 

@@ -34,10 +34,11 @@ def find_copies(rows: Directions, seed: Array, alpha: float, tuning: Tuning) -> 
     no smaller than a typical honest one, however many copies there are.
     """
     count, columns = rows.units.shape
-    # Measured from their mean, so that the distances of nearly parallel rows do not cancel.
-    points = rows.units - matmul(normalized(rows.usable.astype(rows.sizes.dtype)), rows.units)[None]
+    points = rows.units
     if columns > _COLUMNS:
         points = matmul(points, hashing.rough_signs(seed, (columns, _COLUMNS), points.dtype))
+    # Measured from their mean, so that the distances of nearly parallel rows do not cancel.
+    points -= matmul(normalized(rows.usable.astype(points.dtype)), points)[None]
     everyone, norms = np.arange(count, dtype=np.int32), squared_norm(points)
     probes = np.linspace(0, count - 1, min(count, _MOST_PROBES)).astype(np.int32)
     distances = (norms[:, None] + norms[probes][None] - 2 * matmul(points, points[probes].T)).clip(

@@ -77,7 +77,8 @@ def start(tracker: Renewable, decoded: Decoded, view: View, entries: Array) -> A
 
     tracks = map_valid(begin, (sets, jnp.arange(len(entries), dtype=jnp.int32)), valid)
     mass = jnp.where(valid, decoded.found.masses[entries], 0)
-    return new_anchor(MeanList(None, valid, mass, decoded.found.status), shared, tracks)
+    candidates = MeanList(None, valid, mass, decoded.found.status)
+    return new_anchor(candidates, shared, tracks, tracker.format_version)
 
 
 def first_anchor(
@@ -94,4 +95,4 @@ def blank_anchor(tracker: Renewable, params: PyTree, dtype: Any) -> Anchor:
     """Zeros in the shape of one slot's anchor."""
     nothing = MeanList(None, jnp.zeros((), bool), jnp.zeros((), dtype), worst_of())
     shared = tracker.shared(Frame(jnp.uint32(0), jnp.zeros((), dtype)))
-    return new_anchor(nothing, shared, tracker.blank(params, dtype))
+    return new_anchor(nothing, shared, tracker.blank(params, dtype), tracker.format_version)

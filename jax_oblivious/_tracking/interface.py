@@ -120,6 +120,10 @@ class Renewable(Tracker, Protocol):
     def guards(self) -> bool:
         """Whether slot 0 follows a clean majority, so that the list proper starts at slot 1."""
 
+    @property
+    def format_version(self) -> int:
+        """That of an `Anchor` or an `AggregateState` which holds its tracks."""
+
     def shared(self, frame: Frame) -> Any:
         """The inverse of `frame`."""
 
@@ -141,9 +145,11 @@ class Renewable(Tracker, Protocol):
         """Between `locate` and `read`, put the `plan` in the track's place if it is `taken`."""
 
 
-def new_anchor(candidates: MeanList, shared: Any, tracks: Any) -> Anchor:
-    version = jnp.int32(FORMAT_VERSION)
-    return Anchor(candidates.valid, candidates.mass, candidates.status, version, shared, tracks)
+def new_anchor(
+    candidates: MeanList, shared: Any, tracks: Any, version: int = FORMAT_VERSION
+) -> Anchor:
+    _, valid, mass, status = candidates
+    return Anchor(valid, mass, status, jnp.int32(version), shared, tracks)
 
 
 def with_anchor_warning(status: Array, anchor_status: Array) -> Array:

@@ -36,7 +36,15 @@ from jax_oblivious._mean.offsets import Recipe, offset_recipe, sharpened
 from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking import following, majority, window
 from jax_oblivious._tracking.following import Match
-from jax_oblivious._tracking.interface import Anchor, Frame, Located, Reading, View, new_anchor
+from jax_oblivious._tracking.interface import (
+    FORMAT_VERSION,
+    Anchor,
+    Frame,
+    Located,
+    Reading,
+    View,
+    new_anchor,
+)
 from jax_oblivious._tracking.window import Window
 
 _UNLUCKY = 0.9  # of alpha: one large anchor in several hundred has too few clean rows for all of it
@@ -64,6 +72,7 @@ class JointTracker:
     alpha: float
     sigma: Scalar | None
     in_loop: bool = False
+    format_version = FORMAT_VERSION
 
     @property
     def guards(self) -> bool:

@@ -13,11 +13,12 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._jax.numerics import ratio
+from jax_oblivious._jax.numerics import from_words, ratio, to_words
 from jax_oblivious._kernels.rotations import padded_size
-from jax_oblivious.paper._small_batch_1d import Reference
+from jax_oblivious.paper._small_batch_1d import Reference, shells_of
 from jax_oblivious.paper._small_batch_high_d import Memory
 
 _QUANTILES, _MEANS, _SHELLS, _WORDS = 16, 7, 8, 14
@@ -25,49 +26,41 @@ _STEPS, _ZERO = 1024, 2**15  # codes for each unit of `asinh`, and the code of z
 _WHOLE = 255  # the code of a share of one
 
 
-def _words(x: Array) -> Array:
-    return lax.bitcast_convert_type(x, jnp.uint32).ravel()
-
-
-def _floats(words: Array, dtype: Any) -> Array:
-    wide = jnp.dtype(dtype).itemsize == 8
-    return lax.bitcast_convert_type(words.reshape(-1, 2) if wide else words, dtype)
-
-
-def _steps(shares: Array) -> Array:
-    return jnp.diff(shares, axis=0, prepend=jnp.zeros_like(shares[:1])).clip(0, 1)
-
-
 def _running_sums(steps: list[Array]) -> Array:
     return jnp.stack([functools.reduce(jnp.add, steps[: i + 1]) for i in range(len(steps))])
+
+
+def _fields(words: Array, bits: int) -> Array:
+    """The two fields of each row of words, as two rows."""
+    fields = words[:, None] >> np.array([0, bits], np.uint32)[None, :, None] & 2**bits - 1
+    return lax.collapse(fields, 0, 2)
 
 
 def pack(memory: Memory) -> Array:
     s2 = memory.reference
     offsets = jnp.arcsinh(ratio(jnp.concatenate([s2.quantiles, s2.means]), s2.width))
     offsets = (jnp.round(offsets * _STEPS).clip(-_ZERO, _ZERO - 1) + _ZERO).astype(jnp.uint32)
-    shares = jnp.concatenate([_steps(s2.masses), _steps(s2.ranks)])
+    shares = jnp.concatenate([shells_of(s2.masses), shells_of(s2.ranks)]).clip(0, 1)
     shares = jnp.round(jnp.sqrt(shares) * _WHOLE).astype(jnp.uint32)
     halves = jnp.concatenate([offsets, shares[::2] | shares[1::2] << 8])
     summary = halves[::2] | halves[1::2] << 16
     scalars = jnp.stack([s2.width, s2.rows, s2.reach, s2.near])
-    return jnp.concatenate([_words(s2.centre + memory.shift), summary.ravel(), _words(scalars)])
+    return jnp.concatenate([to_words(s2.centre + memory.shift), summary.ravel(), to_words(scalars)])
 
 
 def unpack(words: Array, dim: int, dtype: Any) -> Memory:
     """Its centre is the latest position, so its shift is zero."""
     size, each = padded_size(dim), jnp.dtype(dtype).itemsize // 4
     position, summary, scalars = jnp.split(words, [each * size, (each + _WORDS) * size])
-    centre, (width, *others) = _floats(position, dtype), _floats(scalars, dtype)
-    halves = [word >> low & 0xFFFF for word in summary.reshape(_WORDS, size) for low in (0, 16)]
+    centre, (width, *others) = from_words(position, dtype), from_words(scalars, dtype)
+    halves = _fields(summary.reshape(_WORDS, size), 16)
 
-    def offsets(codes: list[Array]) -> Array:
-        grown = jnp.exp((jnp.stack(codes).astype(dtype) - _ZERO) / _STEPS)
+    def offsets(codes: Array) -> Array:
+        grown = jnp.exp((codes.astype(jnp.int32).astype(dtype) - _ZERO) / _STEPS)
         return (grown - 1 / grown) / 2 * width  # XLA's own sinh is several times slower
 
     first = _QUANTILES + _MEANS
-    shares = [half >> low & 0xFF for half in halves[first:] for low in (0, 8)]
-    shares = [(code.astype(dtype) / _WHOLE) ** 2 for code in shares]
+    shares = list((_fields(halves[first:], 8).astype(jnp.int32).astype(dtype) / _WHOLE) ** 2)
     quantiles, means = offsets(halves[:_QUANTILES]), offsets(halves[_QUANTILES:first])
     masses, ranks = _running_sums(shares[:_SHELLS]), _running_sums(shares[_SHELLS:])
     reference = Reference(centre, quantiles, ranks, masses, means, width, *others)
@@ -75,5 +68,5 @@ def unpack(words: Array, dim: int, dtype: Any) -> Memory:
 
 
 def moved_to(words: Array, position: Array) -> Array:
-    first = _words(position)
+    first = to_words(position)
     return jnp.concatenate([first, words[len(first) :]])

@@ -22,8 +22,6 @@ from jax_oblivious.paper import _small_batch_high_d as small_batches
 from jax_oblivious.paper._small_batch_1d import Reference
 from jax_oblivious.paper._small_batch_high_d import Memory, Shifted
 
-FORMAT_VERSION = 2  # of an `Anchor` and an `AggregateState` that hold a `PaperTrack`
-
 
 class PaperTrack(NamedTuple):
     """In version 1 it held the gradient at the anchor, and a `Memory` that was not packed."""
@@ -56,6 +54,7 @@ class PaperTracker:
     sigma: Scalar | None
     in_loop: bool = False
     guards = False
+    format_version = 2
 
     def _track(self, params: PyTree, memory: Memory) -> Any:
         return ravel_pytree(memory)[0] if self.in_loop else packed_track(params, memory)

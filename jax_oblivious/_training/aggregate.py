@@ -20,7 +20,7 @@ from jax_oblivious._tracking import anchoring
 from jax_oblivious._tracking.interface import AggregateState, Anchor
 from jax_oblivious._tracking.paper_tracker import PaperTrack
 from jax_oblivious._training import aggregate_step, keywords
-from jax_oblivious._training.aggregate_step import Settings, format_version, tracker_for
+from jax_oblivious._training.aggregate_step import Settings, tracker_for
 from jax_oblivious._training.data_parallel import Devices
 
 
@@ -51,8 +51,7 @@ def _anchor(
     present: Array | None,
     paper: bool,
 ) -> Anchor:
-    anchor = anchoring.first_anchor(tracker_for(paper, alpha, sigma), key, rows, size, present)
-    return anchor._replace(version=jnp.int32(format_version(paper)))
+    return anchoring.first_anchor(tracker_for(paper, alpha, sigma), key, rows, size, present)
 
 
 def make_anchor(
@@ -140,7 +139,6 @@ def aggregate(
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None or not jax.tree.leaves(params):
             own = anchoring.blank_anchor(tracker_for(paper, alpha, sigma), params, dtype)
-            own = own._replace(version=jnp.int32(format_version(paper)))
         else:  # copied, so that the state can be donated
             own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
             check_like("the anchor's gradients", own.tracks[0], "params", params)

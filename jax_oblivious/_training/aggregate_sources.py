@@ -15,8 +15,8 @@ from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import working_dtype
+from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._sources import formats, records
-from jax_oblivious._sources.core import slots
 from jax_oblivious._sources.records import Records, Reports
 from jax_oblivious._sources.round import weigh_round
 from jax_oblivious._sources.tuning import Tuning
@@ -111,7 +111,7 @@ def _update(
         table = table.at[:, ids].get(mode="clip")
     later = (state.version < 1) | (state.version > records.FORMAT_VERSION)
     candidate = records.unpack_guidance(guidance).candidate
-    unused = (candidate < 0) | (candidate >= slots(alpha))
+    unused = (candidate < 0) | (candidate >= default_list_size(alpha))
 
     reports = Reports(present & ~later & ~unused, ids, sample_weights, table, sources)
     sketches, tuning = rows.wide_sketch(state.seed), tuning or Tuning()
@@ -192,7 +192,7 @@ def with_tuning(
     sources, devices = checks.check_count("num_sources", num_sources), Devices(axis_name)
     if sources > _MOST_SOURCES:
         raise ValueError(f"num_sources must be at most {_MOST_SOURCES:,}, got {sources:,}.")
-    checks.check_candidate(candidate, slots(alpha))
+    checks.check_candidate(candidate, default_list_size(alpha))
     columns = records.mean_columns(sources)
 
     def init(params: PyTree) -> SourcesState:

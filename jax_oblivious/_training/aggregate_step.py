@@ -19,7 +19,7 @@ from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when_packed
 from jax_oblivious._jax.loops import varying_like
 from jax_oblivious._jax.numerics import ratio
-from jax_oblivious._tracking import paper_tracker, renewal
+from jax_oblivious._tracking import renewal
 from jax_oblivious._tracking.interface import (
     FORMAT_VERSION,
     AggregateState,
@@ -49,10 +49,6 @@ class Settings:
 
 def tracker_for(paper: bool, alpha: float, sigma: checks.Scalar | None) -> Renewable:
     return PaperTracker(alpha, sigma) if paper else JointTracker(alpha, sigma)
-
-
-def format_version(paper: bool) -> int:
-    return paper_tracker.FORMAT_VERSION if paper else FORMAT_VERSION
 
 
 def _with_track(state: AggregateState, track: Any) -> AggregateState:
@@ -112,7 +108,7 @@ def update(
     options = devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
     old = state.anchor
-    later = (old.version != FORMAT_VERSION) & (old.version != format_version(settings.paper))
+    later = (old.version != FORMAT_VERSION) & (old.version != tracker.format_version)
     misfit = state.anchored & old.valid & ~later & ~tracker.fits(old.tracks, state.candidate)
     present &= ~later & ~misfit
     seed, frame = hashing.seed_of(checks.wrap_key(state.key_data)), tracker.frame(old.shared)

@@ -1,6 +1,6 @@
 """Opening a checkpoint of any released format as today's state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -14,10 +14,10 @@ from jax_oblivious._jax.numerics import take
 from jax_oblivious._sources import formats, records
 from jax_oblivious._tracking import format_1
 from jax_oblivious._tracking.interface import AggregateState, Anchor
-from jax_oblivious._tracking.paper_tracker import PaperTrack, packed_track
+from jax_oblivious._tracking.joint_tracker import JointTracker
+from jax_oblivious._tracking.paper_tracker import PaperTrack, PaperTracker, packed_track
 from jax_oblivious._training import paths
 from jax_oblivious._training.aggregate_sources import SourcesState
-from jax_oblivious._training.aggregate_step import format_version
 from jax_oblivious._training.paths import DescentState, Role, ledger_of
 from jax_oblivious.paper._small_batch_high_d import blank_memory
 
@@ -30,6 +30,10 @@ def _name(path: Any) -> str:
 
 def _join(*names: str) -> str:
     return "/".join(filter(None, names))
+
+
+def _mapped(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    return _mapped(jax.vmap(function), axes - 1) if axes else function
 
 
 def _misfit(reason: str) -> ValueError:
@@ -120,9 +124,9 @@ def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentSta
 def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
     anchor, like = stored.read(prefix, template._replace(tracks=None)), template.tracks
     paper, at = isinstance(like, PaperTrack), _join(prefix, "tracks")
-    _check_version(anchor.version, format_version(paper))
-    if paper:
-        anchor = anchor._replace(version=jnp.full_like(anchor.version, format_version(paper)))
+    latest = (PaperTracker if paper else JointTracker).format_version
+    _check_version(anchor.version, latest)
+    anchor = anchor._replace(version=jnp.full_like(anchor.version, latest))
     if not (paper and stored.has(at, "memory/shift")):
         return anchor._replace(tracks=stored.read(at, like))
 
@@ -131,9 +135,7 @@ def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
     blank = blank_memory(width, anchor.mass.dtype)
     memory = jax.tree.map(lambda x: jnp.broadcast_to(x, leading + x.shape), blank)
     old = stored.read(at, PaperTrack(like.candidate, memory))
-    convert: Any = packed_track
-    for _ in leading:
-        convert = jax.vmap(convert)
+    convert = _mapped(packed_track, len(leading))
     return anchor._replace(tracks=_Stored(convert(*old)).read("", like))
 
 
@@ -154,9 +156,7 @@ def _sources(stored: _Stored, prefix: str, template: SourcesState) -> SourcesSta
             "guidance": formats.todays_guidance(parts["guidance"], version, columns),
         }
 
-    mapped: Any = convert
-    for _ in range(jnp.ndim(state.version)):  # the trials of a `vmap`
-        mapped = jax.vmap(mapped)
+    mapped = _mapped(convert, jnp.ndim(state.version))  # over the trials of a `vmap`
     parts = mapped(stored.read(prefix, resized, any_shape=True), state.version)
     version = jnp.full_like(state.version, records.FORMAT_VERSION)
     return state._replace(**_Stored(parts).read("", resized), version=version)

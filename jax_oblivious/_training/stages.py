@@ -195,12 +195,8 @@ class Stages:
         ledger = Ledger.unpack(jnp.broadcast_to(roll.table[slot], roll.table.shape))
         ledger = ledger._replace(role=roles.astype(zeros.dtype), anchor_noise=zeros, jumps=zeros)
         fresh = new.mass, new.tracks, ledger.pack(), jnp.full_like(slots, roll.parents[slot])
-        kept = (
-            old.mass,
-            old.tracks,
-            roll.ledger._replace(anchor_noise=measured).pack(),
-            roll.parents,
-        )
+        table = roll.ledger._replace(anchor_noise=measured).pack()
+        kept = old.mass, old.tracks, table, roll.parents
         mass, tracks, table, parents = jax.vmap(optax.tree.where)(new.valid, fresh, kept)
 
         shared, status = optax.tree.where(first, (new.shared, new.status), (old.shared, old.status))

@@ -19,6 +19,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.passes import mean_along
+from jax_oblivious._sketch.narrow import SKETCH_SIZE
 
 _FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
 _MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance
@@ -27,7 +28,6 @@ _SAME = 32  # two counts of one cluster may differ by one row in so many
 _LOOSEST = 4.0  # over alpha: how much farther out than its densest rows a cluster's median can be
 _HEAVIEST = 8.0  # and how much farther than that its root mean square
 _WIDENINGS = 3  # gaps that a cluster may grow past; unlike noise leaves one between the samples
-_COMPARED = 32  # rotated coordinates in which they are compared
 
 
 class Extent(NamedTuple):
@@ -110,8 +110,8 @@ def common_cluster(
     unit = _half_of_the_clean(ordered, alpha * given) + floor
     ends = _ends(ordered, unit) & (gaps.counts_of(ordered) >= fewest_clean(alpha, given))
 
-    # The running shift and its variance, from the nearest row outwards.
-    points = jnp.concatenate([x[:, :_COMPARED] for x in offsets])[order] / unit
+    # The running shift and its variance, from the nearest row outwards, in a few coordinates.
+    points = jnp.concatenate([x[:, :SKETCH_SIZE] for x in offsets])[order] / unit
     points = jnp.where(ordered[:, None] < jnp.inf, points.clip(-FARTHEST, FARTHEST), 0)
     sides = jnp.stack([order < len(each[0]), order >= len(each[0])]).astype(points.dtype)
     counts = jnp.cumsum(sides, axis=1)

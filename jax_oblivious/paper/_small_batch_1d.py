@@ -199,6 +199,11 @@ def _still_fits(s1: Array, s2: Reference, position: Array) -> Array:
     return (lost == 0) & (mismatch <= 2 * chance)
 
 
+def shells_of(masses: Array) -> Array:
+    """The mass between each edge and the one before, from the masses within the edges."""
+    return jnp.diff(masses, axis=0, prepend=jnp.zeros_like(masses[:1]))
+
+
 def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
     """Steps 7 to 9: the index of the k of least risk, and that window's sensitivity.
 
@@ -206,7 +211,7 @@ def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
     which amplifies every error of the conditional mean. The risk is that amplified variance, plus
     the square of the most bias that cutting the noise at `k` can cause.
     """
-    shells = jnp.diff(masses, axis=0, prepend=jnp.zeros_like(masses[:1]))
+    shells = shells_of(masses)
     p_hat, total = (matmul(jnp.asarray(m, shells.dtype), shells) for m in p_hat_of_shells(_EDGES))
     k = jnp.asarray(_EDGES[:-1], shells.dtype)[:, None]
     sensitivity = (_SENSITIVITY * ratio(k * p_hat, total)).clip(max=_MAX_SENSITIVITY)

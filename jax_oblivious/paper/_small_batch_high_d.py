@@ -27,6 +27,7 @@ from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.passes import map_rows
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
 from jax_oblivious._shift.result import ShiftEstimate, error_bar
+from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
@@ -34,7 +35,6 @@ from jax_oblivious.paper._small_batch_1d import Fit, Reference
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
 _ERRORS, _ALLOWANCE = 4.5, 0.1  # a window's mass may change by these standard errors and this part
-_GLIMPSE = 32  # rotated coordinates, which keep distances as well as a sketch does
 _CHANGED = 0.1  # the share of mismatched coordinates from which the noise has changed
 
 
@@ -53,7 +53,7 @@ class Shifted(NamedTuple):
     inside: Array  # 1 for the rows that lie in most coordinates' windows
     rows_used: Array
     status: Array
-    glimpse: Array  # the first few rotated coordinates of the rows
+    glimpse: Array  # the first few rotated coordinates of the rows, which serve as a sketch
 
 
 class Estimate(NamedTuple):
@@ -165,7 +165,7 @@ def find_shift(
     inside = fit.near
     if weighted or rows.counters:
         inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
-    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status, s1[:, :_GLIMPSE])
+    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status, s1[:, :SKETCH_SIZE])
 
 
 def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array, found: Shifted) -> Shifted:

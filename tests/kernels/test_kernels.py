@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
-from jax_oblivious._cluster.sample import as_sample
+from jax_oblivious._cluster.sample import as_sample, norms
 from jax_oblivious._jax import blocks, branches, hashing, selection
 from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._sketch import count_sketch, narrow, sums, wide
+from jax_oblivious.paper._small_batch_high_d import _unusable_as_infinite
 from tests.helpers import KEY, keys, norm
 
 
@@ -265,10 +266,40 @@ def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():
 @pytest.mark.parametrize(
     "form", [pairwise_median.small_median_by_counting, pairwise_median.small_median_by_sorting]
 )
-def test_both_forms_of_the_small_pairwise_median(form):
-    a, b = np.sort(np.random.default_rng(0).standard_cauchy((2, 6, 50)).astype("f"), axis=1)
-    expected = np.sort((a[:, None] - b[None]).reshape(36, 50), axis=0)[17]
-    np.testing.assert_allclose(jax.jit(form)(a, b), expected, atol=1e-5)
+@pytest.mark.parametrize(("m", "n"), [(6, 6), (3, 7), (1, 4)])
+def test_both_forms_of_the_small_pairwise_median(form, m, n):
+    rng = np.random.default_rng(0)
+    a, b = (np.sort(rng.standard_cauchy((rows, 400)).astype("f"), axis=0) for rows in (m, n))
+    a[:, :200], b[:, :200] = a[:, :200].round(), b[:, :200].round()  # ties
+    expected = np.sort((a[:, None] - b[None]).reshape(m * n, -1), axis=0)[(m * n - 1) // 2]
+    np.testing.assert_allclose(jax.jit(form)(a, b), expected, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [rotations.batched, rotations.written_out])
+def test_both_forms_of_a_transform(form):
+    rng = np.random.default_rng(0)
+    matrix, x = (rng.normal(size=shape).astype("f") for shape in ((5, 5), (3, 5, 7)))
+    np.testing.assert_allclose(jax.jit(form)(matrix, x), matrix @ x, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_unusable_rows_become_infinite_in_both_layouts(axis):
+    x = np.float32([[1, 2, 3], [np.nan] * 3, [4, 5, 6], [1e30, 1, 1], [7, -np.inf, 8]])
+    found = jax.jit(_unusable_as_infinite, static_argnums=2)(x, np.arange(5) != 2, axis)
+    np.testing.assert_array_equal(found, [[1, 2, 3], *[[np.inf] * 3] * 3, [7, np.inf, 8]])
+
+
+@pytest.mark.parametrize("form", [wide.deal_reduced, wide.deal_unrolled])
+def test_both_forms_of_dealing_entries_to_columns(form):
+    x, signs = np.random.default_rng(0).normal(size=(2, 3, 31)).astype("f")
+    expected = [np.bincount(np.arange(31) % 7, row * signs[0]) for row in x]
+    found = jax.jit(form, static_argnums=2)(x, signs[:1], 7)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_norms_neither_overflow_nor_underflow():
+    x = np.float32([[3e22, 4e22], [3e-30, -4e-30], [0, 0], [1, np.nan], [1, 1e30]])
+    np.testing.assert_allclose(jax.jit(norms)(x), [5e22, 5e-30, 0, np.inf, np.inf], rtol=1e-6)
 
 
 @pytest.mark.parametrize("dim", [1, 37, 131])
