@@ -1,6 +1,7 @@
 """Run every benchmark, or those of some subjects. Each writes its tables to benchmarks/results."""
 
 import argparse
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,15 @@ def modules(subject):
     return [name.removesuffix(".__main__") for name in names]
 
 
+def run(name, quick):
+    """A measurement gets a process of its own. Quick runs share their imports and programs."""
+    if quick:
+        sys.argv = [name, "--quick"]
+        runpy.run_module(name, run_name="__main__", alter_sys=True)
+    else:
+        subprocess.run([sys.executable, "-m", name], check=True)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--subjects", nargs="+", choices=SUBJECTS, default=SUBJECTS)
@@ -28,8 +38,8 @@ def main():
             print(table.stem, table.read_text(), sep="\n\n")
         return
     for subject in args.subjects:
-        for name in modules(subject):  # each in its own process, since some set up devices
-            subprocess.run([sys.executable, "-m", name, *["--quick"] * args.quick], check=True)
+        for name in modules(subject):
+            run(name, args.quick)
 
 
 if __name__ == "__main__":

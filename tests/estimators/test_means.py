@@ -24,6 +24,7 @@ def robust(rows):
 
 
 @pytest.mark.parametrize("name", mean_cases.CASES)
+@pytest.mark.optimised
 def test_the_list_holds_the_clean_mean(name):
     rng = np.random.default_rng(1)
     trials = [mean_cases.draw_trial(rng, name, 0.1, 50) for _ in range(10)]
@@ -50,6 +51,7 @@ def test_sigma_rules_out_wide_candidates():
     assert decode(contaminated(0, 200, 3), sigma=1e-3).status == jo.Status.ALPHA_TOO_LARGE
 
 
+@pytest.mark.integration
 def test_100_000_rows_need_no_square_matrix():
     rows = contaminated(0, 100_000, 2)
     compiled = jax.jit(lambda x: jo.list_decode_mean(KEY, x, 0.25)).lower(rows).compile()

@@ -41,6 +41,13 @@ class Run:
         return np.sqrt(np.mean((w - 3) ** 2))
 
 
+def by_alpha(*cases):
+    """Cases that start with alpha. Each alpha is a program, so a quick run has only two."""
+    cases = [case if isinstance(case, tuple) else (case,) for case in cases]
+    slow = [pytest.mark.integration]
+    return [pytest.param(*case, marks=[] if case[0] in (0.3, 0.7) else slow) for case in cases]
+
+
 def scattered(seed, rows, bad):
     return (
         100
@@ -49,13 +56,13 @@ def scattered(seed, rows, bad):
     )
 
 
-@pytest.mark.parametrize(("alpha", "dead"), [(0.7, 4), (0.55, 6), (0.5, 3), (0.5, 4)])
+@pytest.mark.parametrize(("alpha", "dead"), by_alpha((0.7, 4), (0.55, 6), (0.5, 3), (0.5, 4)))
 def test_a_minority_that_sends_zeros_does_not_stop_training(alpha, dead):
     silent = np.arange(14)[:, None] < dead
     assert Run(alpha).descend(lambda g, e, t: np.where(silent, 0, g + e), clients=14) < 0.3
 
 
-@pytest.mark.parametrize("alpha", [0.7, 0.9])
+@pytest.mark.parametrize("alpha", by_alpha(0.7, 0.9))
 @pytest.mark.parametrize(
     "groups", [[10, 10], [7, 7, 6], [13, 7], [11, 5, 4], [5, 5, 5, 5]], ids=str
 )
@@ -64,7 +71,7 @@ def test_honest_clients_in_groups_train_as_with_the_mean(groups, alpha):
     assert Run(alpha).descend(lambda g, e, t: g + offsets - offsets.mean(0) + 0.1 * e) < 0.1
 
 
-@pytest.mark.parametrize("alpha", [0.3, 0.55, 0.7, 0.9])
+@pytest.mark.parametrize("alpha", by_alpha(0.3, 0.55, 0.7, 0.9))
 def test_an_ok_result_rests_on_about_alpha_of_the_rows(alpha):
     fine = 0
     for seed in range(60):
@@ -80,7 +87,7 @@ def test_an_ok_result_rests_on_about_alpha_of_the_rows(alpha):
 
 
 @pytest.mark.parametrize(
-    ("alpha", "active"), [(0.55, DIM), (0.7, DIM), (0.7, 3), (0.9, 3), (0.9, 1)]
+    ("alpha", "active"), by_alpha((0.55, DIM), (0.7, DIM), (0.7, 3), (0.9, 3), (0.9, 1))
 )
 def test_no_minority_moves_slot_0_by_more_than_the_honest_spread(alpha, active):
     for seed in range(100):
@@ -104,7 +111,7 @@ def test_honest_rows_that_lie_together_by_chance_still_hold_the_update_in_place(
     assert abs(Run(0.7).feed(rows)[0] - honest.mean()) <= honest.std(ddof=1)
 
 
-@pytest.mark.parametrize("alpha", [0.3, 0.55, 0.7, 0.9])
+@pytest.mark.parametrize("alpha", by_alpha(0.3, 0.55, 0.7, 0.9))
 def test_with_nothing_corrupted_the_update_is_close_to_the_mean(alpha):
     for seed in range(60):
         rng, run = np.random.default_rng(seed), Run(alpha, seed=seed)
@@ -144,6 +151,7 @@ def test_honest_rows_that_repeat_are_not_all_taken_for_colluders():
     assert run.state.rows_used >= 0.9 * SEATS
 
 
+@pytest.mark.integration
 def test_far_rows_stay_out_when_alpha_is_too_high_for_good():
     run, rng = Run(0.9), np.random.default_rng(0)
     for step in range(30):
@@ -175,12 +183,12 @@ ALONG = np.eye(DIM)
 
 @pytest.mark.parametrize(
     ("alpha", "bad", "corrupt", "most"),
-    [
+    by_alpha(
         (0.7, 19, lambda x, rng: x + 10 * ALONG[0] * (1 + rng.pareto(0.7, (19, 1))), 0.5),
         (0.3, 44, lambda x, rng: 3 * x, 1.1),
         (0.3, 44, lambda x, rng: 1.3 * x + 16 * ALONG[np.arange(44) // 22], 2.6),
         (0.3, 53, lambda x, rng: x + 100 * rng.standard_cauchy(x.shape), 0.5),
-    ],
+    ),
     ids=["a ray", "a halo", "looser decoys", "few clean rows by bad luck"],
 )
 def test_slot_0_follows_the_clean_rows_where_they_are_the_tightest(alpha, bad, corrupt, most):
@@ -195,6 +203,7 @@ def test_slot_0_follows_the_clean_rows_where_they_are_the_tightest(alpha, bad, c
     assert np.mean(errors) < most
 
 
+@pytest.mark.integration
 def test_noisier_honest_clients_count_where_alpha_says_that_they_must():
     run, rng = Run(0.9), np.random.default_rng(0)
     for _ in range(30):
@@ -203,6 +212,7 @@ def test_noisier_honest_clients_count_where_alpha_says_that_they_must():
     assert norm(update - rows.mean(0)) < 0.3
 
 
+@pytest.mark.integration
 def test_a_majority_is_kept_through_batches_in_which_chance_outvotes_it():
     run, rng, errors = Run(0.55), np.random.default_rng(3), []
     for step in range(100):

@@ -19,6 +19,7 @@ ESTIMATORS = ["joint", "paper"]
 
 @pytest.mark.integration
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.optimised
 def test_random_draws_are_solved(estimator):
     """Among them are exact gradients, hard examples, and decoys that hide in the first noise."""
     results = [draw_cases.result(estimator, seed, 5, seed > 27) for seed in range(34)]
@@ -26,6 +27,7 @@ def test_random_draws_are_solved(estimator):
 
 
 @pytest.mark.parametrize("width", [5, 16])
+@pytest.mark.integration
 def test_rows_without_any_noise_form_clusters(width):
     oracle = jo.problems.corrupt(lambda key, x: x - 3, 0.25, jo.problems.atoms(40, 90))
     rows = jax.vmap(oracle, (0, None))(jax.random.split(KEY, 4096), jnp.zeros(width))
@@ -68,6 +70,7 @@ def phase_retrieval(estimator):
 
 @pytest.mark.integration
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.optimised
 def test_phase_retrieval_converges(estimator):
     assert max(phase_retrieval(estimator)(corruption) for corruption in (0.0, 4.0)) < 1e-3
 

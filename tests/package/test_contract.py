@@ -29,7 +29,9 @@ ROWS = PARAMS | {
 CLEAN = jax.tree.map(lambda x: np.float32(x[4:].mean(0)), ROWS)
 
 
-@pytest.fixture(params=["aggregate", "paper", "aggregate_sources"])
+@pytest.fixture(
+    params=["aggregate", pytest.param("paper", marks=pytest.mark.integration), "aggregate_sources"]
+)
 def make(request):
     if request.param == "paper":
         return lambda key=KEY, alpha=0.7: jo.aggregate(key, alpha, estimator="paper")

@@ -146,7 +146,12 @@ def test_tables_are_read_as_rows(samples):
 
 
 @pytest.mark.parametrize(
-    ("x64", "dtype"), [(False, "bfloat16"), (True, "float32"), (True, "float64")]
+    ("x64", "dtype"),
+    [
+        (False, "bfloat16"),
+        pytest.param(True, "float32", marks=pytest.mark.integration),
+        pytest.param(True, "float64", marks=pytest.mark.integration),
+    ],
 )
 @pytest.mark.parametrize("name", CALLS)
 def test_traces_under_strict_promotion_and_keeps_its_precision(name, x64, dtype, request):

@@ -98,6 +98,7 @@ def test_the_learner_returns_the_best_iterate_not_the_last():
     ids=["quadratic", "non-convex"],
 )
 @pytest.mark.integration
+@pytest.mark.optimised
 def test_noisy_grad_desc_reaches_a_small_true_gradient(function, cache_anchor):
     true = jax.grad(function)
     oracle = jo.problems.corrupt(
@@ -244,6 +245,7 @@ def test_an_argument_that_has_no_effect_draws_a_warning(name):
 
 
 @pytest.mark.integration
+@pytest.mark.optimised
 def test_the_printed_schedule_converges_at_the_theorems_rate():
     """After `T` steps the gradient is at most `sqrt(2 L F / T)`, plus a multiple of `eta * sigma`.
 

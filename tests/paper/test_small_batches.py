@@ -153,6 +153,7 @@ def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
 
 
 @pytest.mark.integration
+@pytest.mark.optimised
 def test_noisy_grad_desc_trains_on_real_gradients():
     task = digits.make_task("heavier-decoys")
     options = {

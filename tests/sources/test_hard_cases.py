@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.sources import hard_cases
 
-pytestmark = pytest.mark.integration
+pytestmark = [pytest.mark.integration, pytest.mark.optimised]
 KNOWN_LOSS = pytest.mark.xfail(strict=True, reason="See Faulty sources in docs/benchmarks.md.")
 
 

@@ -59,6 +59,7 @@ def test_a_dead_replica_is_named_and_a_reversed_one_is_still_found_beside_it():
 
 @pytest.mark.integration
 @pytest.mark.parametrize("shape", honest_cases.SHAPES[1:4:2], ids=str)
+@pytest.mark.optimised
 def test_random_honest_federations_are_seldom_harmed(shape):
     ratios = [honest_cases.result(seed, shape)[1] for seed in range(8)]
     assert sum(ratio > honest_cases.HARM for ratio in ratios) <= 1 and min(ratios) > 0.5

@@ -8,6 +8,7 @@ import jax_oblivious as jo
 from benchmarks.sources import harm
 from tests.helpers import KEY
 
+pytestmark = pytest.mark.integration
 X, Y = load_digits(return_X_y=True)
 ORDER = np.random.default_rng(0).permutation(len(Y))
 X, Y = np.c_[(X - X.mean(0)) / 16, np.ones(len(Y))].astype("f")[ORDER], Y[ORDER]
@@ -39,7 +40,6 @@ def ranks(rng, w, count, flipped=0):
 
 
 @pytest.mark.parametrize("anonymous", [False, True])
-@pytest.mark.integration
 def test_most_batches_have_no_labels(anonymous):
     def rows(rng, w):
         return {"w": ranks(rng, w, 16) * np.float32(rng.random((16, 1, 1)) > 0.85)}

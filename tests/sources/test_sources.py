@@ -150,6 +150,7 @@ def test_rows_may_come_in_any_order():
     np.testing.assert_allclose(*weights, atol=1e-4)
 
 
+@pytest.mark.integration
 def test_ten_thousand_sources_are_sampled_and_the_state_is_linear_in_them():
     run, rng = Run(0.3, count=10_000), np.random.default_rng(0)
     for _ in range(60):
