@@ -183,12 +183,12 @@ ALONG = np.eye(DIM)
 
 @pytest.mark.parametrize(
     ("alpha", "bad", "corrupt", "most"),
-    by_alpha(
+    [
         (0.7, 19, lambda x, rng: x + 10 * ALONG[0] * (1 + rng.pareto(0.7, (19, 1))), 0.5),
         (0.3, 44, lambda x, rng: 3 * x, 1.1),
         (0.3, 44, lambda x, rng: 1.3 * x + 16 * ALONG[np.arange(44) // 22], 2.6),
         (0.3, 53, lambda x, rng: x + 100 * rng.standard_cauchy(x.shape), 0.5),
-    ),
+    ],
     ids=["a ray", "a halo", "looser decoys", "few clean rows by bad luck"],
 )
 def test_slot_0_follows_the_clean_rows_where_they_are_the_tightest(alpha, bad, corrupt, most):
