@@ -35,6 +35,7 @@ def test_the_list_holds_the_clean_mean(name):
     assert rms(best_errors(found, truth)) <= (1.5 * rms(clairvoyant - truth) if far else 2)
 
 
+@pytest.mark.integration
 def test_there_are_candidates_at_every_scale():
     centres = np.repeat([[0, 0, 0], [30, 0, 0], [0, 3000, 0], [0, 3000, 1e6]], 50, axis=0)
     rows = contaminated(0, 200, 3, 1.0) + centres

@@ -40,6 +40,7 @@ def estimate(moved, reference, estimator="joint", alpha=0.25, key=KEY):
     "case", [c for c in (*shift_cases.CASES, FINE_LATTICE) if c.alpha >= 0.15], ids=lambda c: c.name
 )
 @pytest.mark.optimised
+@pytest.mark.integration
 def test_close_to_clairvoyant_with_an_honest_error_bar(case, dim):
     trials = 60 if dim == 1 else 12
     moved, reference, shift, clairvoyant = shift_cases.draw_trials(
@@ -182,6 +183,7 @@ def test_few_clean_rows_are_reported():
 
 @pytest.mark.parametrize("case", shift_cases.NEAR, ids=lambda case: case.name)
 @pytest.mark.optimised
+@pytest.mark.integration
 def test_corruption_a_few_sigma_away_in_one_dimension(case):
     moved, reference, shift, clairvoyant = shift_cases.draw_trials(case, 1, 100, seed=3)
     found = jax.vmap(lambda *pair: jo.estimate_shift(KEY, *pair, case.alpha))(moved, reference)

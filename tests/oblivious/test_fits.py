@@ -15,6 +15,7 @@ import jax_oblivious as jo
 from benchmarks.oblivious.fit_cases import least_squares
 from tests.helpers import KEY, keys, norm
 
+pytestmark = pytest.mark.integration
 TRUTH, OTHER = np.array([40.0, -25, 10]), np.array([-30.0, 5, 60])
 START, STEPS = jnp.zeros(3), 150
 SETTINGS = {"alpha": 0.25, "batch_size": 256}
@@ -80,7 +81,6 @@ def test_new_data_of_the_same_shape_is_not_traced_again_and_nan_is_corruption():
     assert norm(solve(examples).best() - TRUTH) < 0.2 and not TRACES
 
 
-@pytest.mark.integration
 def test_data_sets_are_vmapped():
     stacked = jax.tree.map(lambda *x: np.stack(x), data(0), data(1))
     stacked["y"][1] *= -1
@@ -88,7 +88,6 @@ def test_data_sets_are_vmapped():
     assert norm(found - np.stack([TRUTH, -TRUTH]), 1).max() < 0.2
 
 
-@pytest.mark.integration
 def test_without_anchoring_again_the_list_never_grows():
     solution = solve(data(0), reanchor=False)
     assert (solution.valid == (solution.history.rows_used[:, 0] > 0)).all()
@@ -104,7 +103,6 @@ def midway():
     return run, first, state
 
 
-@pytest.mark.integration
 def test_children_inherit_the_schedule_and_a_checkpoint_resumes_the_search():
     run, first, state = midway()
     assert state.valid.sum() > first.valid.sum()
@@ -115,7 +113,6 @@ def test_children_inherit_the_schedule_and_a_checkpoint_resumes_the_search():
     chex.assert_trees_all_equal(state, restored)
 
 
-@pytest.mark.integration
 def test_no_path_starts_after_pruning_and_a_clearly_better_search_path_survives_it():
     run, _, state = midway()
     state = jo.prune(state, lambda w: jnp.sum((w - TRUTH) ** 2))

@@ -30,6 +30,7 @@ def test_shift_1d_is_the_papers_algorithm_step_for_step(rounds):
     assert max(chosen[0] for _, chosen in expected) > KS[0]
 
 
+@pytest.mark.integration
 def test_the_error_bar_covers_the_error_and_little_more():
     rng, shape = np.random.default_rng(0), (2, 200, 1500)
     moved, reference = np.float32(rng.normal(size=shape) + 1e5 * (rng.random(shape) < 0.5))
@@ -44,6 +45,7 @@ def test_samples_with_nothing_in_common_are_no_match():
     assert (found.status, found.shift, found.error) == (jo.Status.NO_MATCH, 0, np.inf)
 
 
+@pytest.mark.integration
 def test_the_wrong_atom_of_a_lattice_is_never_reported_as_right():
     rng, shape = np.random.default_rng(0), (2, 400, 600)
     xi = rng.integers(1, 10, shape) * 100 * (rng.random(shape) > 0.3)
@@ -60,6 +62,7 @@ def high_d(**options):
     return jax.jit(functools.partial(paper.shift_high_d, alpha=0.5, sigma=1.0, **options))
 
 
+@pytest.mark.integration
 def test_the_rotation_spreads_noise_that_lies_along_one_axis():
     """Without it the first coordinate's noise would overflow a window made for its share."""
     rng, rows = np.random.default_rng(0), np.zeros((2, 3000, 256), "f")
@@ -103,6 +106,7 @@ def skewed_pair(trials, rows, alpha, scale=1e5):
     return np.float32(xi[0] + e[0] + 7), np.float32(xi[1] - e[1])
 
 
+@pytest.mark.integration
 def test_the_rough_estimate_is_within_sigma_over_root_alpha():
     moved, reference = skewed_pair(40, 4000, 0.3)
     rough = jax.vmap(functools.partial(paper.shift_1d, alpha=0.3, sigma=1.0, rounds=1))(
