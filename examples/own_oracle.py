@@ -13,7 +13,8 @@ TRUTH = jnp.linspace(-1, 1, 10)
 
 
 def loss(w, key, examples):
-    x = jax.random.normal(key, (examples, len(w)))
+    # Drawn as a vector: under vmap, the CPU takes minutes to compile the draw of this small matrix.
+    x = jax.random.normal(key, (examples * len(w),)).reshape(examples, -1)
     return jnp.mean((x @ (w - TRUTH)) ** 2) / 2
 
 
