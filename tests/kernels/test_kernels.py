@@ -267,12 +267,12 @@ def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():
     "form", [pairwise_median.small_median_by_counting, pairwise_median.small_median_by_sorting]
 )
 @pytest.mark.parametrize(("m", "n"), [(6, 6), (3, 7), (1, 4)])
-def test_both_forms_of_the_small_pairwise_median(form, m, n):
-    rng = np.random.default_rng(0)
-    a, b = (np.sort(rng.standard_cauchy((rows, 400)).astype("f"), axis=0) for rows in (m, n))
-    a[:, :200], b[:, :200] = a[:, :200].round(), b[:, :200].round()  # ties
-    expected = np.sort((a[:, None] - b[None]).reshape(m * n, -1), axis=0)[(m * n - 1) // 2]
-    np.testing.assert_allclose(jax.jit(form)(a, b), expected, rtol=1e-5, atol=1e-4)
+@pytest.mark.parametrize("ties", [False, True])
+def test_both_forms_of_the_small_pairwise_median(form, m, n, ties):
+    x = np.random.default_rng(0).standard_cauchy((m + n, 50)).astype("f")
+    a, b = (np.sort(part, axis=0) for part in np.split(x.round() if ties else x, [m]))
+    expected = np.sort((a[:, None] - b[None]).reshape(m * n, 50), axis=0)[(m * n - 1) // 2]
+    np.testing.assert_allclose(jax.jit(form)(a, b), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("form", [rotations.batched, rotations.written_out])
