@@ -24,6 +24,7 @@ import pytest
 from hypothesis import settings
 
 import jax_oblivious as jo
+from benchmarks.support.programs import free_programs_if_many
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -45,6 +46,11 @@ def _optimisation(request):
     jax.config.update(
         "jax_disable_most_optimizations", not request.node.get_closest_marker("optimised")
     )
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    free_programs_if_many()
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.support.common import RESULTS
+from benchmarks.support.programs import free_programs_if_many
 
 SUBJECTS = ("oblivious", "sources", "estimators", "speed")
 
@@ -21,6 +22,7 @@ def modules(subject):
 def run(name, quick):
     """A measurement gets a process of its own. Quick runs share their imports and programs."""
     if quick:
+        free_programs_if_many()
         sys.argv = [name, "--quick"]
         runpy.run_module(name, run_name="__main__", alter_sys=True)
     else:
