@@ -29,7 +29,8 @@ class Moments(NamedTuple):
 def count_each(conditions: Callable[..., list[Array]], sample: Array, *others: Array) -> Array:
     """For each coordinate, how many rows satisfy each of `conditions(sample, *others)`.
 
-    A count needs few bits, so several share one integer, and one pass over the rows.
+    A count needs few bits, so several share one integer, and one pass over the rows. The result
+    has the sample's dtype.
     """
     bits = len(sample).bit_length()
     fields, count = 32 // bits, len(jax.eval_shape(conditions, sample, *others))
@@ -41,7 +42,8 @@ def count_each(conditions: Callable[..., list[Array]], sample: Array, *others: A
         return [functools.reduce(jnp.add, each[i : i + fields]) for i in range(0, count, fields)]
 
     sums = sum_down(words, sample, *others)
-    return jnp.stack([sums[i // fields] >> bits * (i % fields) & 2**bits - 1 for i in range(count)])
+    counts = (sums[i // fields] >> bits * (i % fields) & 2**bits - 1 for i in range(count))
+    return jnp.stack([x.astype(jnp.int32).astype(sample.dtype) for x in counts])
 
 
 def conditional_mean(x: Array, centre: Array, radius: Array) -> Moments:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.fft import dct, idct
 
 from jax_oblivious._jax import hashing
+from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import matmul, working_dtype
 
 _HAAR_LIMIT = 64  # above this the fast map spreads as evenly and costs less
@@ -83,7 +84,7 @@ def batched(matrix: Array, x: Array) -> Array:
 def written_out(matrix: Array, x: Array) -> Array:
     """The same as a sum of terms. On the CPU each small product would cost more to set up."""
     terms = (matrix[None, :, j, None] * x[:, j, None] for j in range(len(matrix)))
-    return lax.optimization_barrier(functools.reduce(lax.add, terms))
+    return once(functools.reduce(lax.add, terms))
 
 
 def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:

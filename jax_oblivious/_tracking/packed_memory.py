@@ -12,9 +12,10 @@ A vector of `uint32` holds the position, then the summary, and then the referenc
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._jax.numerics import from_words, ratio, to_words
 from jax_oblivious._kernels.rotations import padded_size
@@ -30,17 +31,16 @@ def _running_sums(steps: list[Array]) -> Array:
     return jnp.stack([functools.reduce(jnp.add, steps[: i + 1]) for i in range(len(steps))])
 
 
-def _fields(words: Array, bits: int) -> Array:
+def _fields(rows: list[Array], bits: int) -> list[Array]:
     """The two fields of each row of words, as two rows."""
-    fields = words[:, None] >> np.array([0, bits], np.uint32)[None, :, None] & 2**bits - 1
-    return lax.collapse(fields, 0, 2)
+    return [field for words in rows for field in (words & 2**bits - 1, words >> bits)]
 
 
 def pack(memory: Memory) -> Array:
     s2 = memory.reference
     offsets = jnp.arcsinh(ratio(jnp.concatenate([s2.quantiles, s2.means]), s2.width))
     offsets = (jnp.round(offsets * _STEPS).clip(-_ZERO, _ZERO - 1) + _ZERO).astype(jnp.uint32)
-    shares = jnp.concatenate([shells_of(s2.masses), shells_of(s2.ranks)]).clip(0, 1)
+    shares = jnp.stack(shells_of(list(s2.masses)) + shells_of(list(s2.ranks))).clip(0, 1)
     shares = jnp.round(jnp.sqrt(shares) * _WHOLE).astype(jnp.uint32)
     halves = jnp.concatenate([offsets, shares[::2] | shares[1::2] << 8])
     summary = halves[::2] | halves[1::2] << 16
@@ -48,20 +48,24 @@ def pack(memory: Memory) -> Array:
     return jnp.concatenate([to_words(s2.centre + memory.shift), summary.ravel(), to_words(scalars)])
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def unpack(words: Array, dim: int, dtype: Any) -> Memory:
-    """Its centre is the latest position, so its shift is zero."""
+    """Its centre is the latest position, so its shift is zero.
+
+    Each row of a table is decoded by itself, so that XLA can do it in the kernel that reads it.
+    """
     size, each = padded_size(dim), jnp.dtype(dtype).itemsize // 4
-    position, summary, scalars = jnp.split(words, [each * size, (each + _WORDS) * size])
+    position, *summary, scalars = jnp.split(words, size * np.arange(each, each + _WORDS + 1))
     centre, (width, *others) = from_words(position, dtype), from_words(scalars, dtype)
-    halves = _fields(summary.reshape(_WORDS, size), 16)
+    halves, first = _fields(summary, 16), _QUANTILES + _MEANS
 
     def offsets(codes: Array) -> Array:
         grown = jnp.exp((codes.astype(jnp.int32).astype(dtype) - _ZERO) / _STEPS)
         return (grown - 1 / grown) / 2 * width  # XLA's own sinh is several times slower
 
-    first = _QUANTILES + _MEANS
-    shares = list((_fields(halves[first:], 8).astype(jnp.int32).astype(dtype) / _WHOLE) ** 2)
-    quantiles, means = offsets(halves[:_QUANTILES]), offsets(halves[_QUANTILES:first])
+    shares = [(x.astype(jnp.int32).astype(dtype) / _WHOLE) ** 2 for x in _fields(halves[first:], 8)]
+    quantiles = offsets(jnp.stack(halves[:_QUANTILES]))
+    means = jnp.stack([offsets(codes) for codes in halves[_QUANTILES:first]])
     masses, ranks = _running_sums(shares[:_SHELLS]), _running_sums(shares[_SHELLS:])
     reference = Reference(centre, quantiles, ranks, masses, means, width, *others)
     return Memory(reference, jnp.zeros_like(centre))

@@ -1,6 +1,7 @@
 """The paper's InexactOracle as a tracker, for `aggregate`, `descent` and `minimize`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -134,9 +135,9 @@ class PaperTracker:
         return Located(one_row(found.position, rows.dtype, rows.counters).sketch(seed)[0], found)
 
     def locate(self, seed: Array, shared: Array, track: Any, view: View) -> Located:
-        rows, memory = view.batch, self._memory(track, view.batch)
+        rows, recall = view.batch, functools.partial(self._memory, track, view.batch)
         weighted = view.sample_weights is not None
-        found = small_batches.find_shift(shared, rows, memory, self.alpha, view.present, weighted)
+        found = small_batches.find_shift(shared, rows, recall, self.alpha, view.present, weighted)
         return self.located(shared, found, rows)
 
     def glimpse(self, track: Any, found: Located, view: View) -> tuple[Array, Array]:

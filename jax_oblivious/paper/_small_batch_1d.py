@@ -6,16 +6,21 @@ departure. Samples have shape `(rows, coordinates)`, and a broken row is infinit
 has its axes the other way round.
 """
 
+import functools
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import matmul, ratio, resolution
+from jax_oblivious._jax.fusion import once
+from jax_oblivious._jax.numerics import ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort
 from jax_oblivious._kernels.intervals import count_each, p_hat_of_shells
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
@@ -137,14 +142,14 @@ def _counts(sample: Array, among: Array, centre: Array, width: Array) -> Array:
         return [distances <= edge * widths[:, None] for edge in _EDGES]
 
     # If the distances were masked instead, XLA would store every comparison on a GPU.
-    return count_each(within, sample, jnp.where(among, width, -1)).astype(sample.dtype)
+    return count_each(within, sample, jnp.where(among, width, -1))
 
 
 def _ranks(sample: Array, centres: list[Array], width: Array) -> Array:
     reach = _EDGES[0] * width
     ends = [centre + side for centre in centres for side in (-reach, reach)]
     counts = count_each(lambda rows: [rows < end[None] for end in ends], sample)
-    return ratio(counts.reshape(len(centres), 2, -1).astype(sample.dtype), usable_rows(sample))
+    return ratio(counts.reshape(len(centres), 2, -1), usable_rows(sample))
 
 
 def summarise(
@@ -199,29 +204,37 @@ def _still_fits(s1: Array, s2: Reference, position: Array) -> Array:
     return (lost == 0) & (mismatch <= 2 * chance)
 
 
-def shells_of(masses: Array) -> Array:
+def shells_of(masses: list[Array]) -> list[Array]:
     """The mass between each edge and the one before, from the masses within the edges."""
-    return jnp.diff(masses, axis=0, prepend=jnp.zeros_like(masses[:1]))
+    return [masses[0], *(outer - inner for inner, outer in itertools.pairwise(masses))]
 
 
-def choose_k(masses: Array, rows: Array) -> tuple[Array, Array]:
+def _combine(weights: np.ndarray, shells: list[Array]) -> Array:
+    terms = (float(weight) * shell for weight, shell in zip(weights, shells, strict=True) if weight)
+    return functools.reduce(lax.add, terms)
+
+
+@jax.jit
+def choose_k(masses: list[Array], rows: Array) -> tuple[Array, Array]:
     """Steps 7 to 9: the index of the k of least risk, and that window's sensitivity.
 
     The paper's ratio `k * P(k) / sum(P(j), j <= k)` measures the mass that can cross the edge,
     which amplifies every error of the conditional mean. The risk is that amplified variance, plus
     the square of the most bias that cutting the noise at `k` can cause.
-    """
-    shells = shells_of(masses)
-    p_hat, total = (matmul(jnp.asarray(m, shells.dtype), shells) for m in p_hat_of_shells(_EDGES))
-    k = jnp.asarray(_EDGES[:-1], shells.dtype)[:, None]
-    sensitivity = (_SENSITIVITY * ratio(k * p_hat, total)).clip(max=_MAX_SENSITIVITY)
 
-    middles = (np.array(_EDGES) + np.array((0, *_EDGES[:-1]))) / 2
-    squares = matmul(jnp.asarray(np.tri(len(k), len(middles)) * middles**2, k.dtype), shells)
-    variance = ratio(squares, rows * masses[:-1] ** 2) / (1 - sensitivity) ** 2
-    risk = jnp.where(rows * masses[:-1] > 1, variance + (_SIGMA**2 / k) ** 2, jnp.inf)
-    index = risk.argmin(0)
-    return index, _at(sensitivity, index)
+    The sums are written out, so that one kernel does all this and stores no table.
+    """
+    shells, (p_hat, total) = shells_of(masses), p_hat_of_shells(_EDGES)
+    squares = np.tri(len(_EDGES)) * ((np.array(_EDGES) + np.array((0, *_EDGES[:-1]))) / 2) ** 2
+    index, least = jnp.zeros(shells[0].shape, jnp.int32), jnp.full_like(shells[0], jnp.inf)
+    sensitivities = []
+    for i, k in enumerate(_EDGES[:-1]):
+        crossing = ratio(_combine(k * p_hat[i], shells), _combine(total[i], shells))
+        sensitivities.append(jnp.minimum(_SENSITIVITY * crossing, _MAX_SENSITIVITY))
+        variance = _combine(squares[i], shells) / (rows * (masses[i] * (1 - sensitivities[i])) ** 2)
+        risk = jnp.where(rows * masses[i] > 1, variance + (_SIGMA**2 / k) ** 2, jnp.inf)
+        index, least = jnp.where(risk < least, i, index), jnp.minimum(risk, least)
+    return index, lax.select_n(index, *sensitivities)
 
 
 def _holds_the_cluster(s2: Reference) -> Array:
@@ -232,16 +245,18 @@ def _holds_the_cluster(s2: Reference) -> Array:
     return ((s2.masses[-1] - s2.masses[-2] < _STRAYS) & (jnp.abs(s2.means[-1]) <= s2.width)).all()
 
 
-def _at(table: Array, index: Array) -> Array:
-    return jnp.where(
-        jnp.arange(len(table), dtype=index.dtype)[:, None] == index[None], table, 0
-    ).sum(0)
-
-
 def shift_1d(
-    s1: Array, s2: Reference, last: Array, alpha: float, ordered: Array | None = None
+    s1: Array,
+    reference: Callable[[], Reference],
+    last: Array,
+    alpha: float,
+    ordered: Array | None = None,
 ) -> Fit:
-    """Each coordinate's shift from `s2` to `s1`, given the `last` one and perhaps `s1` sorted."""
+    """Each coordinate's shift to `s1`, given the `last` one and perhaps `s1` sorted.
+
+    The `reference` is a function, so that its quantiles are unpacked only when they are needed.
+    """
+    s2 = reference()
     chex.assert_shape(s1, (None, len(s2.centre)))
     chex.assert_equal_shape([last, s2.centre])
     start, rows = s2.centre + last, usable_rows(s1)
@@ -251,7 +266,7 @@ def shift_1d(
         # Step 4: A is fixed, unless the rows lie so far out that rounding blurs its bins.
         middle = jnp.abs(quantiles(piece)).min(0).max()
         width = jnp.maximum(s2.width, resolution(middle) / _BINS)
-        position = _rough_estimate(s1, piece, s2, start, width)
+        position = _rough_estimate(s1, piece, reference(), start, width)
         return recentred(s1, position, _EDGES[0] * width, alpha), width
 
     if len(last) < _MANY:
@@ -262,10 +277,15 @@ def shift_1d(
     # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
     near = near_rows(s1, position, s2.reach, s2.near)
     counts = _counts(s1, near, position, width)
-    index, sensitivity = choose_k((ratio(counts, rows) + s2.masses) / 2, rows)
-    index = jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index)
+    masses = [(ratio(own, rows) + other) / 2 for own, other in zip(counts, s2.masses, strict=True)]
+    index, sensitivity = choose_k(masses, rows)
+    index = once(jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index))
+    count, expected_mass, expected_mean = (
+        lax.select_n(index, *list(table)[: len(s2.means)])
+        for table in (counts, s2.masses, s2.means)
+    )
     # Step 10: add the difference of the conditional means.
-    radius, count = jnp.asarray(_EDGES, width.dtype)[index] * width, _at(counts, index)
+    radius = jnp.asarray(_EDGES, width.dtype)[index] * width
     mean = ratio(_offsets(s1, near, position, radius[None]), count)
-    t = position - s2.centre + jnp.where(count > 0, mean - _at(s2.means, index), 0)
-    return Fit(t, radius, sensitivity, ratio(count, rows), _at(s2.masses, index), near)
+    t = position - s2.centre + jnp.where(count > 0, mean - expected_mean, 0)
+    return Fit(t, radius, sensitivity, ratio(count, rows), expected_mass, near)

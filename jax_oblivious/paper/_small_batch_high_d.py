@@ -138,17 +138,18 @@ def _with_counters(tree: PyTree, counters: tuple[int, ...], means: PyTree) -> Py
 def find_shift(
     seed: Array,
     rows: Rows,
-    memory: Memory,
+    recall: Callable[[], Memory],
     alpha: float,
     present: Array | None = None,
     weighted: bool = False,
 ) -> Shifted:
-    """Steps 1 to 4, on the path that `memory` follows.
+    """Steps 1 to 4, on the path whose memory `recall` returns.
 
     Which rows lie inside costs a pass, so it is found only for `weighted` rows or for counters.
     """
-    s1, s2 = rotate(seed, rows, present), memory.reference
-    fit, usable = one_d.shift_1d(s1, s2, memory.shift, alpha), one_d.usable_rows(s1)  # Step 3
+    s1, (s2, last) = rotate(seed, rows, present), recall()
+    usable = one_d.usable_rows(s1)
+    fit = one_d.shift_1d(s1, lambda: recall().reference, last, alpha)  # Step 3
 
     lost = fit.mass < one_d.LOST * fit.expected_mass
     changed = _mismatched(fit, usable, s2.rows) | lost
@@ -160,7 +161,7 @@ def find_shift(
         (changed_share > _CHANGED, Status.NOISE_CHANGED),
         (rows_used < MIN_CLEAN_ROWS, Status.FEW_ROWS),
     )
-    shift = jnp.where(lost | is_blank(status), memory.shift, fit.t)
+    shift = jnp.where(lost | is_blank(status), last, fit.t)
     position = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
     inside = fit.near
     if weighted or rows.counters:
@@ -197,7 +198,7 @@ def estimate(
 
 def query(seed: Array, rows: Rows, memory: Memory, alpha: float) -> tuple[Estimate, Memory]:
     """The gradient behind `rows`, and the next memory."""
-    found = find_shift(seed, rows, memory, alpha)
+    found = find_shift(seed, rows, lambda: memory, alpha)
     return estimate(found, rows, alpha), memory._replace(shift=found.shift)
 
 
@@ -217,7 +218,7 @@ def two_sample_shift(
     summary = one_d.summarise(s2, one_d.quantiles(ordered[1]), centre, spread, zeros[0])
 
     def refine(_: int, fit: Fit) -> Fit:
-        return one_d.shift_1d(s1, summary, fit.t, alpha, ordered[0])
+        return one_d.shift_1d(s1, lambda: summary, fit.t, alpha, ordered[0])
 
     fit = loops.fori_loop(0, _ROUNDS, refine, Fit._make([*[zeros] * 5, s1[:, 0] < jnp.inf]))
     centres = centre + fit.t, centre

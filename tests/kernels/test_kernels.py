@@ -234,7 +234,9 @@ def test_counts_that_share_an_integer_do_not_spill_into_each_other(rows):
         [1, 0, 1, 1, 0.5, 0.9, 1], (7, 1, 1)
     )
     found = intervals.count_each(
-        lambda _, each: list(each.swapaxes(0, 1)), *[masks.transpose(2, 0, 1)] * 2
+        lambda _, each: list(each.swapaxes(0, 1)),
+        np.zeros((rows, 2), "f"),
+        masks.transpose(2, 0, 1),
     )
     np.testing.assert_array_equal(found, masks.sum(-1))
 

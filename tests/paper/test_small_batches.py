@@ -145,7 +145,7 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
 
 def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
     def chosen(*shells):
-        masses = jnp.cumsum(jnp.array(shells))[:, None]
+        masses = list(jnp.cumsum(jnp.array(shells))[:, None])
         return one_d._EDGES[int(one_d.choose_k(masses, jnp.float32(256))[0][0])]
 
     assert chosen(0.24, 0.01, 0, 0, 0, 0.75, 0, 0) == 168  # the band lies from 272 to 440
