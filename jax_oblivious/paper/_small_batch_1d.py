@@ -231,7 +231,8 @@ def choose_k(masses: list[Array], rows: Array) -> tuple[Array, Array]:
     for i, k in enumerate(_EDGES[:-1]):
         crossing = ratio(_combine(k * p_hat[i], shells), _combine(total[i], shells))
         sensitivities.append(jnp.minimum(_SENSITIVITY * crossing, _MAX_SENSITIVITY))
-        variance = _combine(squares[i], shells) / (rows * (masses[i] * (1 - sensitivities[i])) ** 2)
+        damped = masses[i] * (1 - sensitivities[i])
+        variance = ratio(_combine(squares[i], shells), rows * damped**2)
         risk = jnp.where(rows * masses[i] > 1, variance + (_SIGMA**2 / k) ** 2, jnp.inf)
         index, least = jnp.where(risk < least, i, index), jnp.minimum(risk, least)
     return index, lax.select_n(index, *sensitivities)
