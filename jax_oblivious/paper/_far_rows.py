@@ -7,6 +7,7 @@ rows do not remove. So where a cluster ends at a gap, all of its rows stay in.
 Samples have shape `(rows, coordinates)`, and a broken row is infinite.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,15 +48,26 @@ def _ends(ordered: Array, unit: Array) -> Array:
     return gaps.cluster_ends(jnp.where(ordered < jnp.inf, squares, jnp.inf))[0]
 
 
-def _widest_step(ordered: Array, ends: Array, first: Array) -> Array:
-    """A gap may hold strays, so it shows from a few rows before. This is where it really lies."""
+def _nearby_steps(ordered: Array, ends: Array, first: Array) -> Array:
+    """A gap may hold strays, so it shows from a few rows before its place.
+
+    For the ends from `first` up to there, this is the next distance over their own. Others get 0.
+    """
     largest = float(jnp.finfo(ordered.dtype).max)
-    index, steps = (
-        jnp.arange(len(ordered)),
-        jnp.append(ratio(ordered[1:], ordered[:-1].clip(max=largest)), jnp.inf),
-    )
+    steps = jnp.append(ratio(ordered[1:], ordered[:-1].clip(max=largest)), jnp.inf)
+    index = jnp.arange(len(ordered))
     nearby = ends & (index >= first) & (index <= first + first // _SAME)
-    return jnp.where(nearby, jnp.where(ordered < jnp.inf, steps, 0), 0).argmax()
+    return jnp.where(nearby & (ordered < jnp.inf), steps, 0)
+
+
+def _widest_step(ordered: Array, ends: Array, first: Array) -> Array:
+    return _nearby_steps(ordered, ends, first).argmax()
+
+
+def _first_wide_step(ordered: Array, ends: Array, first: Array) -> Array:
+    """The first that is half as wide, in log distance, as the widest one or as a clear gap."""
+    steps = _nearby_steps(ordered, ends, first).clip(max=math.exp(gaps.CLEAR))
+    return (steps**2 >= steps.max()).argmax()
 
 
 def _half_of_the_clean(ordered: Array, clean: Array) -> Array:
@@ -71,8 +83,10 @@ def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Arr
     ordered = sort(distances)
     median = _half_of_the_clean(ordered, alpha * present)
     misses = jnp.abs(gaps.counts_of(ordered) - mass * present)
-    misses = jnp.where(_ends(ordered, median + floor), misses, jnp.inf)
-    last, beyond = jnp.append(ordered, jnp.inf)[misses.argmin() + jnp.arange(2)]
+    ends = _ends(ordered, median + floor)
+    misses = jnp.where(ends, misses, jnp.inf)
+    end = _first_wide_step(ordered, ends, misses.argmin())  # the mass may come from a subsample
+    last, beyond = jnp.append(ordered, jnp.inf)[end + jnp.arange(2)]
     ended = misses.min() <= mass * present / _SAME + 1
 
     members = ended & (distances <= last)

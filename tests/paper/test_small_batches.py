@@ -14,6 +14,7 @@ from benchmarks.estimators import paper_rows, shift_cases
 from benchmarks.support import numpy_steps
 from jax_oblivious._kernels import rotations
 from jax_oblivious._tracking import packed_memory
+from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Reference
 from jax_oblivious.paper._small_batch_high_d import Memory
@@ -141,6 +142,19 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
     state = feed(batch(0), batch(1))[1]
     restored = restore(state, TX.init(START), tmp_path)
     chex.assert_trees_all_equal(*(feed(batch(2, 5), state=s)[:2] for s in (state, restored)))
+
+
+@pytest.mark.parametrize(
+    ("mass", "count"), [(0.236, 1024), (0.243, 1024), (0.249, 1024), (0.25, 1024), (0.255, 1030)]
+)
+def test_the_reach_lies_in_the_gap_though_the_mass_is_a_little_off(mass, count):
+    """A reach inside the cluster would leave out every row that later becomes a hard example."""
+    rows = np.random.default_rng(0).normal(size=(4096, 64)).astype("f")
+    rows[1024:1030] += 10  # strays, which count only if the mass has room for them
+    rows[1030:] += 1000
+    reach = jax.jit(_far_rows.extent)(rows, np.zeros(64, "f"), mass, 0.25, 4096.0).reach
+    distances = np.abs(rows).mean(1)
+    assert 2 * distances[:count].max() < reach < distances[count:].min()
 
 
 def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
