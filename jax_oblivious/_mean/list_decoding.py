@@ -15,7 +15,7 @@ from jax_oblivious._cluster.enclosure import enclose
 from jax_oblivious._cluster.sample import Sample, as_sample, find_unit
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import all_finite, normalized, take, working_dtype
+from jax_oblivious._jax.numerics import all_finite, normalized, ratio, take, working_dtype
 from jax_oblivious._mean.candidates import Sets, default_list_size, shortlist
 from jax_oblivious._mean.offsets import Recipe, offset_recipe, sharpened
 
@@ -82,8 +82,14 @@ def decode_rows(
     sample = as_sample(sketch, unit, present)
     found = shortlist(seed, sample, alpha, sigma)
     sets, valid = found.entries(slots)
-    means = map_valid(lambda entry: mean_of(rows, mean_recipe(sample, entry)), sets, valid)
-    return MeanList(means, valid, jnp.where(valid, found.masses[slots], 0), found.status)
+
+    def average(entry: Sets) -> tuple[PyTree, Array]:
+        """The shortlist's own mass may come from a subsample."""
+        recipe = mean_recipe(sample, entry)
+        return mean_of(rows, recipe), ratio(recipe.members.sum(), sample.present)
+
+    means, masses = map_valid(average, sets, valid)
+    return MeanList(means, valid, masses, found.status)
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:

@@ -57,7 +57,9 @@ def test_100_000_rows_need_no_square_matrix():
     rows = contaminated(0, 100_000, 2)
     compiled = jax.jit(lambda x: jo.list_decode_mean(KEY, x, 0.25)).lower(rows).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1000 * len(rows)
-    assert norm(compiled(rows).means[0] - rows[75_000:].mean(0)) < 1e-3
+    found = compiled(rows)
+    assert norm(found.means[0] - rows[75_000:].mean(0)) < 1e-3
+    assert found.mass[0] == pytest.approx(0.25, abs=1e-4)  # of all rows, and not of a subsample
 
 
 @pytest.mark.parametrize(("scale", "origin"), [(1, 0), (1e-15, 0), (1e15, 0), (1, 1e4)])
