@@ -85,7 +85,7 @@ def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Arr
     misses = jnp.abs(gaps.counts_of(ordered) - mass * present)
     ends = _ends(ordered, median + floor)
     misses = jnp.where(ends, misses, jnp.inf)
-    end = _first_wide_step(ordered, ends, misses.argmin())  # the mass may come from a subsample
+    end = _first_wide_step(ordered, ends, misses.argmin())  # a given mass may be a little off
     last, beyond = jnp.append(ordered, jnp.inf)[end + jnp.arange(2)]
     ended = misses.min() <= mass * present / _SAME + 1
 
