@@ -1,6 +1,6 @@
 """Flax NNX on eight devices, one of them faulty, with an Orbax checkpoint and a resume.
 
-It needs `flax` and `orbax-checkpoint`. Without accelerators it simulates eight on the CPU.
+It needs the `flax` extra. Without accelerators it simulates eight on the CPU.
 """
 
 import tempfile

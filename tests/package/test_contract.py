@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jax_oblivious as jo
 from tests.helpers import KEY
@@ -134,6 +133,8 @@ def test_the_keywords_of_other_links_pass_in_silence(make):
 
 
 def test_flax_nnx_takes_the_stacked_gradients():
+    from flax import nnx  # it uses private parts of JAX, so a new release can break it
+
     model = nnx.Dict(w=nnx.Param(PARAMS["w"]), b=nnx.Param(PARAMS["b"]))
     tx = optax.chain(jo.aggregate_sources(KEY, 0.7, 20), optax.sgd(1.0))
     gradients = nnx.State({name: nnx.Param(jnp.asarray(ROWS[name])) for name in ("w", "b")})
