@@ -7,6 +7,7 @@ anonymous gradients, and a faulty majority of named sources. All run unless a fl
 import argparse
 import importlib.util
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -67,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--no-cache",
         action="store_true",
-        help="do not keep the compiled programs, which otherwise go to ~/.cache/jax-oblivious",
+        help="do not keep the compiled programs, which otherwise go to your cache folder",
     )
     return parser
 
@@ -131,12 +132,34 @@ def _run(args: argparse.Namespace) -> tuple[alignment.Alignment | None, list[job
     return aligned, reports
 
 
+def _private_cache() -> Path:
+    """JAX runs the programs that it finds there, so nobody else may be able to write to it."""
+    if not os.path.isabs(os.environ.get("XDG_CACHE_HOME", "/")):
+        del os.environ["XDG_CACHE_HOME"]  # the XDG specification says to ignore it
+    folder = require("platformdirs", "demo").user_cache_path("jax-oblivious", appauthor=False)
+    if not folder.is_absolute():
+        raise OSError("there is no home folder")
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    if os.name == "posix":
+        found = folder.stat()
+        if found.st_uid != os.getuid():
+            raise OSError(f"{folder} belongs to another user")
+        folder.chmod(0o700)
+        if found.st_mode & 0o022:  # others could write to it until now
+            shutil.rmtree(folder)
+            folder.mkdir(0o700)
+    return folder
+
+
 def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, unless the user has chosen a folder for it."""
-    if jax.config.jax_compilation_cache_dir is None:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "jax-oblivious"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        jax.config.update("jax_compilation_cache_dir", str(_private_cache()))
+    except (ImportError, OSError, RuntimeError) as error:
+        print(f"Compiled programs are not kept: {error}", file=sys.stderr)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_oblivious._boundary import checks
-from jax_oblivious._boundary.rows import PyTree, as_array, as_two_samples
+from jax_oblivious._boundary.arrays import as_array
+from jax_oblivious._boundary.rows import PyTree, as_two_samples
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._jax.numerics import working_dtype
 from jax_oblivious._kernels.pairwise_median import column_medians
@@ -94,7 +95,7 @@ def pairwise_median(
     """
     if nan_policy not in ("propagate", "omit", "raise"):
         raise ValueError(f"nan_policy must be 'propagate', 'omit' or 'raise', got {nan_policy!r}.")
-    a, b = as_array("a", a), as_array("b", b)
+    a, b = as_array("a", a, is_sample=True), as_array("b", b, is_sample=True)
     for name, x in (("a", a), ("b", b)):
         if x.ndim == 0 or len(x) == 0:
             raise ValueError(f"{name} has no rows: its shape is {x.shape}.")

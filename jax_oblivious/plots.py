@@ -6,6 +6,7 @@ Each function draws on the Matplotlib axes `ax`, or on new ones.
 'source'
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -94,7 +95,8 @@ def cloud(
             f"candidate must be a valid slot, one of {np.flatnonzero(anchor.valid).tolist()}."
         )
     window, unit = anchor.tracks.window, float(anchor.shared.unit)
-    points = np.asarray(as_rows("gradients", gradients).sketch(anchor.shared.seed), np.float64)
+    rows = dataclasses.replace(as_rows("gradients", gradients), scales=anchor.leaf_scales)
+    points = np.asarray(rows.sketch(anchor.shared.seed), np.float64)
     points = points[np.isfinite(points).all(axis=1)]
     centres, radius = window.centre * unit, np.sqrt(window.radius[candidate]) * unit
     distances = np.linalg.norm(points - centres[candidate], axis=1)

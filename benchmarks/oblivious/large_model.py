@@ -92,7 +92,16 @@ def main():
 
         oracle = functools.partial(corrupted, train, decoys)
         return jo.minimize(
-            key, oracle, params, ALPHA, OPTIMIZER, steps, ROWS, trusted_loss=trusted_loss, **options
+            key,
+            oracle,
+            params,
+            ALPHA,
+            OPTIMIZER,
+            steps,
+            ROWS,
+            trusted_loss=trusted_loss,
+            prune_after=max(steps // 10, 1),
+            **options,
         ).best(trusted_loss)
 
     methods = {

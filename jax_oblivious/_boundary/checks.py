@@ -13,6 +13,7 @@ from jax import Array
 
 MIN_CLEAN_ROWS = 3  # the fewest rows that have both a centre and a spread worth the name
 FEW_ROWS = 8  # below this an estimated variance can be several times too small
+LEAST_ALPHA, LONGEST_LIST = 0.002, 2048  # the work on a list grows as the square of its size
 Scalar = float | Array
 _OUR_CALLERS = ("jax_oblivious", "jax", "optax")
 
@@ -72,11 +73,13 @@ def check_sigma(sigma: Any) -> Any:
     return sigma
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a plain integer, got {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {value:,}.")
     return int(value)
 
 
@@ -92,7 +95,16 @@ def check_budget(memory_budget: Any) -> int | None:
     return math.ceil(check_positive("memory_budget", memory_budget))
 
 
+def check_least_alpha(alpha: float) -> None:
+    if alpha < LEAST_ALPHA:
+        raise ValueError(
+            f"alpha must be at least {LEAST_ALPHA}, got {alpha}: the time and memory for a list "
+            "grow as 1 / alpha^2."
+        )
+
+
 def check_enough_rows(name: str, rows: int, alpha: float) -> None:
+    check_least_alpha(alpha)
     needed = ceil(MIN_CLEAN_ROWS / alpha)
     if rows < needed:
         raise ValueError(

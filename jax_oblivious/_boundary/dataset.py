@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from jax_oblivious._boundary.arrays import as_examples
 from jax_oblivious._boundary.oracle import Oracle
 from jax_oblivious._boundary.rows import PyTree
 
@@ -23,9 +24,10 @@ class DatasetOracle:
 
     loss: ExampleLoss = dataclasses.field(metadata={"static": True})
     data: PyTree
+    masked: Array  # for each example
 
     def __call__(self, key: Array, params: PyTree) -> PyTree:
-        index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.data)[0]))
+        index = jax.random.randint(key, (), 0, len(self.masked))
         example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.data)
 
         def scalar(params: PyTree) -> Array:
@@ -40,20 +42,8 @@ class DatasetOracle:
         # A loss may hide a NaN, as a hinge does, and the example would then pass for a clean one.
         floats = [x for x in jax.tree.leaves(example) if jnp.issubdtype(x.dtype, jnp.inexact)]
         missing = jnp.array([jnp.isnan(leaf).any() for leaf in floats], bool).any()
+        missing |= jnp.asarray(self.masked)[index]
         return jax.tree.map(lambda g: jnp.where(missing, jnp.nan, g), jax.grad(scalar)(params))
-
-
-def _column(name: str, leaf: Any) -> Array:
-    try:
-        array = leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.asarray(leaf))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers: {error}") from error
-    if array.ndim == 0:
-        raise ValueError(
-            f"{name} is a scalar, but every leaf needs its examples on axis 0. "
-            "Stack a list into one array, and let loss close over what all examples share."
-        )
-    return array
 
 
 def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
@@ -64,8 +54,8 @@ def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
 
     Args:
         loss: `loss(params, example)` returns a scalar; `example` is `data` without its first axis.
-        data: a pytree of arrays with the examples on axis 0. An example that holds NaN counts as
-            corrupted.
+        data: a pytree of arrays or frames with the examples on axis 0. An example with a NaN or
+            masked entry counts as corrupted. 64-bit values that 32 bits would destroy are refused.
 
     >>> loss = lambda w, example: (example["x"] * w - example["y"]) ** 2 / 2
     >>> oracle = jo.dataset_oracle(loss, {"x": jnp.full(9, 2.0), "y": jnp.ones(9)})
@@ -74,19 +64,24 @@ def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, example), got {type(loss).__name__}.")
-    data = jax.tree.map_with_path(lambda path, x: _column(f"data{keystr(path)}", x), data)
-    lengths = {f"data{keystr(path)}": len(x) for path, x in jax.tree.leaves_with_path(data)}
+    named, structure = jax.tree.flatten_with_path(data)
+    names = [f"data{keystr(path)}" for path, _ in named]
+    leaves = [as_examples(name, leaf) for name, (_, leaf) in zip(names, named, strict=True)]
+    lengths = {name: len(array) for name, (array, _) in zip(names, leaves, strict=True)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The leaves of data differ in their number of examples: {lengths}.")
     if not any(lengths.values()):
         raise ValueError("data has no examples.")
-    return DatasetOracle(loss, data)
+    arrays, masks = zip(*leaves, strict=True)
+    return DatasetOracle(loss, structure.unflatten(arrays), jnp.asarray(np.any(masks, axis=0)))
 
 
 def split_oracle(oracle: Oracle) -> tuple[Callable[..., Any], PyTree | None]:
     """The function that a program is compiled for, and the data that is passed to that program."""
-    return (oracle.loss, oracle.data) if isinstance(oracle, DatasetOracle) else (oracle, None)
+    if isinstance(oracle, DatasetOracle):
+        return oracle.loss, (oracle.data, oracle.masked)
+    return oracle, None
 
 
 def join_oracle(function: Callable[..., Any], data: PyTree | None) -> Oracle:
-    return function if data is None else DatasetOracle(function, data)
+    return function if data is None else DatasetOracle(function, *data)

@@ -6,7 +6,7 @@ from types import ModuleType
 _PACKAGES = {
     "progress": "tqdm",
     "plots": "matplotlib",
-    "demo": "scikit-learn matplotlib tqdm mlxtend scikit-image",
+    "demo": "scikit-learn matplotlib tqdm mlxtend scikit-image platformdirs",
     "flower": "flwr",
 }
 

@@ -82,6 +82,9 @@ class Replayed:
     def sketch(self, seed: Array) -> Array:
         return self._per_row(lambda rows: rows.sketch(seed))
 
+    def leaf_sketches(self, seed: Array) -> Array:
+        return self._per_row(lambda rows: rows.leaf_sketches(seed))
+
     def project(self, direction: PyTree) -> Array:
         return self._per_row(lambda rows: rows.project(direction))
 

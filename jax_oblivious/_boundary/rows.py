@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef, keystr
 
+from jax_oblivious._boundary.arrays import as_array
 from jax_oblivious._boundary.checks import warn
 from jax_oblivious._jax.numerics import normalized, working_dtype
 from jax_oblivious._sketch import narrow, sums, wide
@@ -33,6 +34,9 @@ class Batch(Summable, Protocol):
     def sketch(self, seed: Array) -> Array:
         """The rows, projected to a few columns."""
 
+    def leaf_sketches(self, seed: Array) -> Array:
+        """Each leaf's term of the sketch, as `(rows, leaves, columns)`."""
+
     def project(self, direction: PyTree) -> Array:
         """Each row's inner product with `direction`."""
 
@@ -43,12 +47,14 @@ class Rows:
     """A checked sample: real arrays with the same length along axis 0.
 
     `counters` are the indices of integer and boolean leaves that lie beside float ones. They are
-    averaged like the rest, but take no part in deciding which rows are clean.
+    averaged like the rest, but take no part in deciding which rows are clean. `scales` multiply
+    the leaves in `sketch` and `matrix`, and `unflatten` undoes them.
     """
 
     leaves: list[Array]
     treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
     counters: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    scales: Array | None = None
 
     @property
     def size(self) -> int:
@@ -71,7 +77,16 @@ class Rows:
         return self.treedef.unflatten(self.leaves)
 
     def sketch(self, seed: Array) -> Array:
+        if self.scales is not None:
+            return narrow.joined(self.leaf_sketches(seed), self.scales)
         return narrow.sketch(self.deciding().leaves, seed, self.dtype)
+
+    def leaf_sketches(self, seed: Array) -> Array:
+        return narrow.leaf_sketches(self.deciding().leaves, seed, self.dtype)
+
+    def like(self, tree: PyTree) -> "Rows":
+        """A vector as one more such row."""
+        return dataclasses.replace(one_row(tree, self.dtype, self.counters), scales=self.scales)
 
     def wide_sketch(self, seed: Array) -> wide.LeafSketches:
         return wide.sketch_leaves(self.deciding().leaves, seed, self.dtype)
@@ -79,7 +94,7 @@ class Rows:
     def deciding(self) -> "Rows":
         """The rows with their counters set to zero."""
         leaves = [jnp.zeros_like(x) if i in self.counters else x for i, x in enumerate(self.leaves)]
-        return Rows(leaves, self.treedef)
+        return Rows(leaves, self.treedef, scales=self.scales)
 
     def weighted_sum(self, weights: Array) -> PyTree:
         return self.treedef.unflatten(sums.weighted_sum(self.leaves, weights))
@@ -106,12 +121,17 @@ class Rows:
     def matrix(self) -> Array:
         """A rows x columns copy, for the estimators that need one."""
         flat = [leaf.reshape(self.size, math.prod(leaf.shape[1:])) for leaf in self.leaves]
-        return jnp.concatenate([leaf.astype(self.dtype) for leaf in flat], axis=1)
+        flat = [leaf.astype(self.dtype) for leaf in flat]
+        if self.scales is not None:
+            flat = list(map(jnp.multiply, flat, self.scales))
+        return jnp.concatenate(flat, axis=1)
 
     def unflatten(self, vector: Array) -> PyTree:
         """The pytree for a row of `matrix()`; leading axes are kept."""
         shapes = [leaf.shape[1:] for leaf in self.leaves]
         parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        if self.scales is not None:
+            parts = list(map(jnp.divide, parts, self.scales))
         return self.treedef.unflatten(
             part.reshape(vector.shape[:-1] + shape)
             for part, shape in zip(parts, shapes, strict=True)
@@ -130,33 +150,6 @@ def _is_plain_sequence(node: Any) -> bool:
         isinstance(item, numbers.Number | np.generic) or (_is_plain_sequence(item) and item)
         for item in node
     )
-
-
-def as_array(name: str, value: Any) -> Array:
-    """A real JAX array from an array, a plain list, or a pandas column or frame."""
-    if not isinstance(value, jax.Array):
-        try:
-            if hasattr(value, "to_numpy"):
-                value = value.to_numpy(na_value=np.nan) if _has_objects(value) else value.to_numpy()
-            if np.ma.isMaskedArray(value):
-                value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-            value = np.asarray(value)
-            if value.dtype.kind in "OSUMm" and any(isinstance(x, str | bytes) for x in value.flat):
-                raise TypeError("it holds text")
-            if value.dtype.kind in "Oiu":  # JAX would wrap 64-bit integers round to 32 bits
-                value = value.astype(np.float64 if value.itemsize > 2 else np.float32)
-            with np.errstate(over="ignore"):
-                value = jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Stack its real and imaginary parts on a last axis.")
-    return value
-
-
-def _has_objects(table: Any) -> bool:
-    """Whether pandas would hand over Python objects, as it does for nullable columns."""
-    return bool(table.to_numpy().dtype == object)
 
 
 def _counts(leaf: Any) -> bool:
@@ -178,12 +171,12 @@ def _has_one_entry_per_row(samples: PyTree) -> bool:
 def as_rows(name: str, samples: PyTree, *, known_layout: bool = False) -> Rows:
     """Check that `samples` is an array or pytree with rows on axis 0.
 
-    With `known_layout` its structure has been checked against the parameters'.
+    With `known_layout` they are gradients, whose structure is known to be the parameters'.
     """
     named, treedef = jax.tree_util.tree_flatten_with_path(
         samples, is_leaf=lambda node: _is_plain_sequence(node) and len(node) > 0
     )
-    leaves = [as_array(name + keystr(path), leaf) for path, leaf in named]
+    leaves = [as_array(name + keystr(path), x, is_sample=not known_layout) for path, x in named]
     if not leaves:
         raise ValueError(f"{name} has no rows: it holds no arrays.")
     for (path, _), leaf in zip(named, leaves, strict=True):

@@ -21,6 +21,10 @@ def _axes_of(kind: Any) -> frozenset:
     return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
 
 
+def varying_axes(array: Array) -> frozenset:
+    return _axes_of(jax.typeof(array))
+
+
 def inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
@@ -41,7 +45,7 @@ def varying_like(*trees: Any, results_of: Callable[[], Any] | None = None) -> It
 
 def vary(tree: Any) -> Any:
     def mark(leaf: Any) -> Any:
-        axes = tuple(sorted(_AXES.get() - _axes_of(jax.typeof(leaf))))
+        axes = tuple(sorted(_AXES.get() - varying_axes(leaf)))
         if not axes:
             return leaf
         if hasattr(lax, "pcast"):

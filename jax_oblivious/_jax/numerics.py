@@ -66,6 +66,11 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def copies(tree: Any, count: int) -> Any:
+    """Every leaf, repeated along a new first axis."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
 def to_words(x: Array) -> Array:
     """The bits of booleans or of 32-bit or 64-bit numbers, as a vector of `uint32`."""
     wide = x.astype(jnp.uint32) if x.dtype == bool else x

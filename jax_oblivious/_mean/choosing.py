@@ -1,5 +1,6 @@
 """Choosing one model from a list: by a trusted loss, or by how tightly its gradients agree."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +13,27 @@ from jax_oblivious._boundary.checks import warn
 from jax_oblivious._boundary.oracle import Loss, Oracle, draw_batch
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import check
-from jax_oblivious._cluster.agreement import distances_from, tightness
+from jax_oblivious._cluster.agreement import tightness
+from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.numerics import take
 
 ABOUT_AS_TIGHT = 2.0  # a decoy with twice the clean rows' share can score about this much better
 _RIDGE = 2.0  # halfway between two solutions the rows are at least this much looser than at either
-_EXACT = 1e-3  # two scores this far below that differ only in how far their paths have converged
+EXACT = 1e-3  # two scores this far below that differ only in how far their paths have converged
+_TIGHTER, _FAR = 1.25, 10.0  # factors between two models' lengths
+_MORE, _RARE = 0.1, 0.15  # shares of the rows: more than chance gives, and few enough to be honest
 
-Scorer = Callable[[Array, PyTree], Array]
+Measurer = Callable[[Array, PyTree], Array]
+
+
+class Verdict(enum.IntEnum):
+    """The values are stored. If no model is `CHOSEN`, the one of lowest score is."""
+
+    NONE = 0
+    RIVAL = 1  # another solution, which only trusted data can rule out
+    CHOSEN = 2
 
 
 def trusted_losses(params: PyTree, valid: Array, trusted_loss: Loss) -> Array:
@@ -37,43 +49,82 @@ def _finite_where(valid: Array, values: Array) -> Array:
     return jnp.where(valid, jnp.where(values < worst, values, worst), jnp.inf)
 
 
-def scorer(oracle: Oracle, alpha: float, rows: int, microbatch_size: int | None = None) -> Scorer:
-    """`score(key, params)`: how tightly `alpha` of a fresh batch there lies around zero."""
+def measurer(oracle: Oracle, rows: int, microbatch_size: int | None = None) -> Measurer:
+    """`lengths(key, params)`: those of a fresh batch of gradients there."""
 
-    def score(key: Array, params: PyTree) -> Array:
+    def lengths(key: Array, params: PyTree) -> Array:
         batch, (own, _) = draw_batch(oracle, key, params, rows, microbatch_size)
-        sketch = batch.sketch(hashing.seed_of(own))
-        return tightness(distances_from(sketch, jnp.zeros_like(sketch[0])), alpha)
+        return norms(batch.sketch(hashing.seed_of(own)))
 
-    return score
-
-
-def score_each(score: Scorer, key: Array, params: PyTree, among: Array, dtype: Any) -> Array:
-    """The scores of the models `among` a list, and infinity for the others."""
-
-    def one(entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot = entry[0]
-        return slot, score(jax.random.fold_in(key, slot), take(params, slot)).astype(dtype)
-
-    unscored = jnp.arange(len(among)), jnp.full(len(among), jnp.inf, dtype)
-    # A list of one needs no choosing, and `map_live` would query for it all the same.
-    return (unscored if len(among) == 1 else map_live(one, unscored, among, 1))[1]
+    return lengths
 
 
-def rivals(score: Scorer, key: Array, params: PyTree, scores: Array) -> Array:
-    """Which models are other solutions than the best, and score about as well.
+def measure(
+    lengths: Measurer, key: Array, params: PyTree, base: Array, ways: np.ndarray, among: Array
+) -> Array:
+    """The lengths on one batch, at each of `ways` from the model in slot `base` to every model.
 
-    Two models are different solutions if the rows agree less halfway between them than at either.
+    `among` has a row for each way, and says which are wanted. The others are infinite.
     """
-    best = scores.argmin()
-    halfway = jax.tree.map(lambda x: x / 2 + x[best][None] / 2, params)
-    others = (scores < jnp.inf) & (jnp.arange(len(scores)) != best)
-    between = score_each(score, key, halfway, others, scores.dtype)
-    close = scores <= jnp.maximum(ABOUT_AS_TIGHT * scores[best], _EXACT * between)
-    return others & close & (between > _RIDGE * scores)
+
+    def one(entry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slot, way, _ = entry
+        point = jax.tree.map(
+            lambda x: (way * x[slot] + (1 - way) * x[base]).astype(x.dtype), params
+        )
+        return slot, way, lengths(key, point)
+
+    like, slots = jax.eval_shape(lengths, key, take(params, 0)), among.shape[1]
+    found = jnp.full((among.size, *like.shape), jnp.inf, like.dtype)
+    if slots > 1:  # a list of one needs no choosing
+        entries = jnp.tile(jnp.arange(slots), len(ways)), jnp.repeat(ways, slots), found
+        found = map_live(one, entries, among.ravel(), 1)[2]
+    return found.reshape(*among.shape, -1)
 
 
-def best_index(result: Any, trusted_loss: Loss | None, scores: Array, rivalling: Array) -> Array:
+def judge(
+    lengths: Measurer, key: Array, params: PyTree, scores: Array, alpha: float, share: Array | float
+) -> Array:
+    """Each model's `Verdict`. `share` is the part of the rows that slot 0 keeps.
+
+    The model of lowest score fits `alpha` of the rows most tightly. Two others may come before it.
+
+    1. One that fits many more rows, as the right three quarters do beside a stuck quarter.
+    2. Slot 0, if it keeps most rows and leaving some out gains little. Or if the gain is no sign
+       of a fit, because it goes on beyond the model, as when a classifier ignores a class.
+    """
+    best, slots = scores.argmin(), jnp.arange(len(scores))
+    others = (scores < jnp.inf) & (slots != best)
+    plain = others & (slots == 0) & (share > 0.5)
+    among = jnp.stack([(scores < jnp.inf) & others.any(), others, plain])
+    found = measure(lengths, key, params, best, np.float32([1, 0.5, -1]), among)
+    at, (fresh, between, beyond) = found[0], tightness(found, alpha)
+
+    # Two models are different solutions if the rows agree less halfway between them than at either.
+    close = scores <= jnp.maximum(ABOUT_AS_TIGHT * scores[best], EXACT * between)
+    rivals = others & close & (between > _RIDGE * scores)
+
+    # A row votes for one of two models if it is far shorter there.
+    ayes, noes = (x.mean(axis=1) for x in (_FAR * at < at[best][None], at > _FAR * at[best][None]))
+    distinct = others & (between > _RIDGE * jnp.maximum(fresh, fresh[best]))
+    rivals |= distinct & (ayes > noes)
+    wider = distinct & (ayes > noes + _MORE)
+    chosen = jnp.where(wider.any(), jnp.where(wider, scores, jnp.inf).argmin(), best)
+
+    def looser(factor: float) -> Array:
+        return plain[0] & (scores[0] > factor * scores[best]) & (fresh[0] > factor * fresh[best])
+
+    fits = looser(_TIGHTER) & (beyond[0] > _TIGHTER * fresh[best])
+    chosen = jnp.where(plain[0] & ~fits & ~wider.any(), 0, chosen)
+    # A skewed tail or a few far rows may be noise or corruption.
+    shorter = (ABOUT_AS_TIGHT * at[best] < at[0]).mean()
+    doubt = ~looser(_FAR) | (shorter > share - _RARE)
+    rivals |= (slots == 0) & fits & doubt & ~wider.any()
+    rivals |= (slots == best) & (wider.any() | (looser(ABOUT_AS_TIGHT) & ~fits))
+    return jnp.where(slots == chosen, int(Verdict.CHOSEN), rivals * int(Verdict.RIVAL))
+
+
+def best_index(result: Any, trusted_loss: Loss | None, scores: Array, verdicts: Array) -> Array:
     """The best slot of anything with `params`, `valid` and `status`."""
     if result.valid.ndim != 1:
         raise ValueError("This solution holds many trials: vmap this call over them.")
@@ -82,11 +133,12 @@ def best_index(result: Any, trusted_loss: Loss | None, scores: Array, rivalling:
         check(result)
     if trusted_loss is not None:
         return trusted_losses(result.params, result.valid, trusted_loss).argmin()
-    best, others = _finite_where(result.valid, scores).argmin(), rivalling & result.valid
+    chosen, others = (result.valid & (verdicts == int(v)) for v in (Verdict.CHOSEN, Verdict.RIVAL))
+    best = jnp.where(chosen, -jnp.inf, _finite_where(result.valid, scores)).argmin()
     if not isinstance(others, jax.core.Tracer) and others.any():
         warn(
-            f"Slot {best} has the best score, but slots {np.flatnonzero(others).tolist()} hold "
-            "different models that score about as well. Only trusted data can decide between "
+            f"Slot {best} is the best guess, but slots {np.flatnonzero(others).tolist()} hold "
+            "different models that also fit the data. Only trusted data can decide between "
             "them: pass a trusted_loss."
         )
     return best

@@ -93,9 +93,10 @@ def decode_rows(
 
 
 def check_list_size(list_size: int | None, alpha: float) -> int:
+    checks.check_least_alpha(alpha)
     if list_size is None:
         return default_list_size(alpha)
-    return checks.check_count("list_size", list_size)
+    return checks.check_count("list_size", list_size, most=checks.LONGEST_LIST)
 
 
 def list_decode_mean(

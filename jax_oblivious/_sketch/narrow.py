@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._jax.hashing import branch, hidden_branch, rough_signs
 from jax_oblivious._sketch import count_sketch
@@ -21,10 +21,11 @@ SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they
 
 
 class _Reduced(NamedTuple):
-    """Alike leaves, reduced and stacked on a new first axis; and a spare seed for each."""
+    """Alike leaves, reduced and stacked on a new first axis; with their numbers and spare seeds."""
 
     leaves: Array
     seeds: Array
+    numbers: list[int]
 
 
 def _reduce_alone(
@@ -43,15 +44,17 @@ def _reduce_all(leaves: list[Array], seed: Array, dtype: Any) -> list[_Reduced]:
     After their first stage alike leaves are small, and go on as one array, which saves kernels.
     """
     groups, taken = collections.defaultdict(list), 0
-    for leaf in leaves:
+    for number, leaf in enumerate(leaves):
         if leaf.size:
-            groups[leaf.shape[1:], leaf.dtype].append((leaf, taken))
+            groups[leaf.shape[1:], leaf.dtype].append((leaf, taken, number))
             taken += len(count_sketch.plan(leaf.shape[1:])) + 1
     devices, found = devices_that_may_share(), []
     for (shape, _), members in groups.items():
-        steps, firsts = count_sketch.plan(shape), np.array([first for _, first in members])
-        seeds = branch(seed, firsts[:, None] + np.arange(len(steps) + 1))
-        alike = [leaf for leaf, _ in members]
+        steps, (alike, firsts, numbers) = (
+            count_sketch.plan(shape),
+            map(list, zip(*members, strict=True)),
+        )
+        seeds = branch(seed, np.array(firsts)[:, None] + np.arange(len(steps) + 1))
         if devices > 1 or len(alike) == 1:  # they may be split along different axes
             stacked = jnp.stack(
                 [
@@ -63,12 +66,17 @@ def _reduce_all(leaves: list[Array], seed: Array, dtype: Any) -> list[_Reduced]:
             if steps:
                 alike = [
                     count_sketch.apply(x, hidden_branch(seed, n), steps[0], dtype)
-                    for x, n in members
+                    for x, n, _ in members
                 ]
             rest = functools.partial(_reduce_alone, steps=steps[1:], devices=1, dtype=dtype)
             stacked = jax.vmap(rest)(jnp.stack(alike), seeds[:, 1:])
-        found.append(_Reduced(stacked, seeds[:, -1]))
+        found.append(_Reduced(stacked, seeds[:, -1], numbers))
     return found
+
+
+def _signs(group: _Reduced, dtype: Any) -> Array:
+    shape = (*group.leaves.shape[2:], SKETCH_SIZE)
+    return jax.vmap(lambda seed: rough_signs(seed, shape, dtype))(group.seeds)
 
 
 def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
@@ -79,10 +87,32 @@ def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
         return jnp.concatenate(flat, axis=1)
 
     def project(group: _Reduced) -> Array:
-        shape = (*group.leaves.shape[2:], SKETCH_SIZE)
-        signs = jax.vmap(lambda seed: rough_signs(seed, shape, dtype))(group.seeds)
-        axes = (0, *range(2, group.leaves.ndim)), tuple(range(signs.ndim - 1))
-        return jnp.tensordot(group.leaves, signs, axes, precision=lax.Precision.HIGHEST)
+        axes = (0, *range(2, group.leaves.ndim)), tuple(range(group.leaves.ndim - 1))
+        return jnp.tensordot(group.leaves, _signs(group, dtype), axes, precision="highest")
 
     parts = map(project, _reduce_all(leaves, seed, dtype))
     return functools.reduce(jnp.add, parts) / math.sqrt(SKETCH_SIZE)
+
+
+def leaf_sketches(leaves: list[Array], seed: Array, dtype: Any) -> Array:
+    """Each leaf's term of the `sketch`, as `(rows, leaves, columns)`."""
+    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
+    if sum(sizes) <= SKETCH_SIZE:
+        own = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+        return jnp.where(own[None], sketch(leaves, seed, dtype)[:, None], 0)
+
+    def project(group: _Reduced) -> Array:
+        signs = _signs(group, dtype)
+        return jnp.einsum("lr...,l...c->rlc", group.leaves, signs, precision="highest")
+
+    groups = _reduce_all(leaves, seed, dtype)
+    numbers = [number for group in groups for number in group.numbers]
+    empty = [number for number, size in enumerate(sizes) if not size]
+    terms = jnp.concatenate([project(group) for group in groups], axis=1)
+    terms = jnp.pad(terms, ((0, 0), (0, len(empty)), (0, 0))) / math.sqrt(SKETCH_SIZE)
+    return terms[:, np.argsort(numbers + empty)]
+
+
+def joined(sketches: Array, scales: Array) -> Array:
+    """The sketch of the rows whose leaves are multiplied by `scales`."""
+    return jnp.einsum("rlc,l->rc", sketches, scales, precision="highest")

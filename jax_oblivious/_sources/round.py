@@ -17,7 +17,7 @@ from jax_oblivious._boundary.weights import cap_weights, vouched_for
 from jax_oblivious._cluster.sample import ABOUT
 from jax_oblivious._jax.numerics import matmul, normalized, ratio
 from jax_oblivious._sketch.wide import LeafSketches
-from jax_oblivious._sources import alarm, means, outliers, reversal, screening
+from jax_oblivious._sources import alarm, groups, means, outliers, reversal, screening
 from jax_oblivious._sources.core import Scene, core_size, may_lack_honest_rows, set_scene
 from jax_oblivious._sources.directions import directions
 from jax_oblivious._sources.records import (
@@ -142,11 +142,12 @@ def weigh_round(
     alpha: float,
     tuning: Tuning,
     gather: Callable[[Any], Any] = lambda x: x,
+    chosen: bool = False,
 ) -> Round:
     """Weigh the sketched rows. `marks` are the path, and then the trusted gradient if there is one.
 
     `gather` joins the rows of all devices, which hold the same path and perhaps their own part of
-    the trusted data.
+    the trusted data. `chosen` says that the user has picked a slot of the list.
     """
     old, guidance, present = (
         unpack(reports.table),
@@ -174,9 +175,17 @@ def weigh_round(
     kept, given = (x.sum(dtype=weights.dtype) for x in (weights > 0, present))
     guidance = guidance._replace(share_kept=ratio(kept, given))
     records = _recorded(scene, old, records, out, clipped, own, tuning)
+    status = _status(scene, reports, weights, alarmed, alpha)
+    if alpha <= 0.5 and scene.trusted is None and not chosen:
+        promised = core_size(alpha, given, reports.sources)
+        points = ratio(records.mean.T, guidance.length)
+        split = groups.are_split(points, rows.usable, weights == 0, promised)
+        status = worst_of(
+            (True, status), (split & (guidance.trusted_rounds == 0), Status.AMBIGUOUS)
+        )
     return Round(
         weights=weights,
         table=jnp.where(present[None], pack(records), reports.table),
         guidance=pack_guidance(guidance),
-        status=_status(scene, reports, weights, alarmed, alpha),
+        status=status,
     )

@@ -5,6 +5,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,10 +13,18 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._cluster.sample import Sample, as_sample, find_unit
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import rounding, squared_norm
+from jax_oblivious._jax.numerics import rounding, squared_norm, working_dtype
 from jax_oblivious._mean.candidates import Sets, Shortlist, shortlist
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
-from jax_oblivious._tracking.interface import Anchor, Frame, Renewable, View, new_anchor
+from jax_oblivious._tracking.interface import (
+    Anchor,
+    Frame,
+    Renewable,
+    View,
+    look,
+    new_anchor,
+    unit_scales,
+)
 
 NOISE_CHANGE = 4.0  # once the noise has shrunk or grown by this factor, a new anchor is due
 _ALIKE = 0.15  # two clusters may be the same one if their masses differ by less than this part
@@ -50,9 +59,16 @@ def decode(tracker: Renewable, frame: Frame, view: View) -> Decoded:
     return Decoded(Frame(frame.seed, unit), sample, found._replace(status=status))
 
 
-def entry_of(tracker: Renewable, slot: Array) -> Array:
-    """The entry of the first list that a slot follows."""
-    return slot - (slot > 0).astype(slot.dtype) if tracker.guards else slot
+def entry_of(tracker: Renewable, decoded: Decoded, slot: Array) -> Array:
+    """The entry of a first list that a slot follows.
+
+    Slot 0 starts on the first entry, and adds the rare rows around it. So that entry comes once
+    more by itself: after the other clusters if there are any, and otherwise in slot 1.
+    """
+    parts = decoded.clusters & (decoded.found.masses < decoded.found.masses.max())
+    parts &= not tracker.guards
+    again = 1 + jnp.cumprod(parts[1:], dtype=slot.dtype).sum(dtype=slot.dtype)
+    return jnp.where(slot == again, 0, slot - (slot > again).astype(slot.dtype))
 
 
 def alike(masses: Array, others: Array) -> Array:
@@ -66,7 +82,9 @@ def same_cluster(decoded: Decoded, centre: Array, mass: Array) -> tuple[Array, A
     return jnp.where(fits, jnp.abs(masses - mass), jnp.inf).argmin().astype(jnp.int32), fits.any()
 
 
-def start(tracker: Renewable, decoded: Decoded, view: View, entries: Array) -> Anchor:
+def start(
+    tracker: Renewable, decoded: Decoded, view: View, scales: Array, entries: Array
+) -> Anchor:
     """An anchor whose slots follow these `entries` of the list; a negative one is left unused."""
     sets, valid = decoded.found.entries(entries)
     shared = tracker.shared(decoded.frame)
@@ -78,21 +96,27 @@ def start(tracker: Renewable, decoded: Decoded, view: View, entries: Array) -> A
     tracks = map_valid(begin, (sets, jnp.arange(len(entries), dtype=jnp.int32)), valid)
     mass = jnp.where(valid, decoded.found.masses[entries], 0)
     candidates = MeanList(None, valid, mass, decoded.found.status)
-    return new_anchor(candidates, shared, tracks, tracker.format_version)
+    return new_anchor(candidates, shared, tracks, scales, decoded=True)
 
 
 def first_anchor(
-    tracker: Renewable, key: Array, batch: Any, size: int, present: Array | None = None
+    tracker: Renewable,
+    key: Array,
+    batch: Any,
+    model: PyTree,
+    size: int,
+    present: Array | None = None,
 ) -> Anchor:
-    """An anchor on the first `size` entries of the batch's list."""
-    seed = hashing.seed_of(key)
-    view = View(batch, batch.sketch(seed), present)
-    decoded = decode(tracker, Frame(seed, jnp.zeros((), view.sketch.dtype)), view)
-    return start(tracker, decoded, view, entry_of(tracker, jnp.arange(size)))
+    """An anchor on the first `size` entries of the batch's list. `model` is like one row."""
+    seed, dtype = hashing.seed_of(key), working_dtype(*(x.dtype for x in jax.tree.leaves(model)))
+    view, scales = look(batch, model, seed, unit_scales(model, dtype), tracker.alpha, present, True)
+    decoded = decode(tracker, Frame(seed, jnp.zeros((), dtype)), view)
+    return start(tracker, decoded, view, scales, entry_of(tracker, decoded, jnp.arange(size)))
 
 
 def blank_anchor(tracker: Renewable, params: PyTree, dtype: Any) -> Anchor:
     """Zeros in the shape of one slot's anchor."""
     nothing = MeanList(None, jnp.zeros((), bool), jnp.zeros((), dtype), worst_of())
     shared = tracker.shared(Frame(jnp.uint32(0), jnp.zeros((), dtype)))
-    return new_anchor(nothing, shared, tracker.blank(params, dtype), tracker.format_version)
+    track, scales = tracker.blank(params, dtype), unit_scales(params, dtype)
+    return new_anchor(nothing, shared, track, scales, decoded=True)

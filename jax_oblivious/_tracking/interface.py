@@ -1,19 +1,25 @@
 """The interface between training and a way of following the gradient from the anchor."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jax_oblivious._boundary.checks import Scalar
-from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS, Scalar
+from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.status import Status, has, worst_of
+from jax_oblivious._cluster import leaf_units, rare_rows
+from jax_oblivious._cluster.rare_rows import Bulk, Kept
 from jax_oblivious._cluster.sample import Sample
 from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList
+from jax_oblivious._sketch import narrow
 
-FORMAT_VERSION = 1  # of an `Anchor` and an `AggregateState`
+FORMAT_VERSION = 3  # of an `Anchor`, and of the `AggregateState` or `DescentState` that holds one
 
 
 class Anchor(NamedTuple):
@@ -26,6 +32,8 @@ class Anchor(NamedTuple):
         version: the format version.
         shared: internal; what all candidates have in common.
         tracks: internal; one entry per slot.
+        leaf_scales: internal; the factors that put the leaves in like units.
+        bulk: internal; what slot 0 remembers in order to keep rare honest rows.
     """
 
     valid: Array
@@ -34,6 +42,8 @@ class Anchor(NamedTuple):
     version: Array
     shared: Any
     tracks: Any
+    leaf_scales: Any = None  # a pickle of an earlier format opens without these two
+    bulk: Any = None
 
 
 class AggregateState(NamedTuple):
@@ -73,6 +83,8 @@ class View(NamedTuple):
     present: Array | None = None
     sample_weights: Array | None = None
     thorough: Array | bool = True  # whether a doubtful match is worth a search
+    bulk: Bulk | None = None  # None where no path keeps rare rows
+    keeps_rare: Array | bool = False  # whether this one does
 
 
 class Located(NamedTuple):
@@ -88,6 +100,7 @@ class Reading(NamedTuple):
     gradient: PyTree
     rows_used: Array
     status: Array
+    bulk: Bulk | None = None  # for the next batch
 
 
 class Tracker(Protocol):
@@ -120,10 +133,6 @@ class Renewable(Tracker, Protocol):
     def guards(self) -> bool:
         """Whether slot 0 follows a clean majority, so that the list proper starts at slot 1."""
 
-    @property
-    def format_version(self) -> int:
-        """That of an `Anchor` or an `AggregateState` which holds its tracks."""
-
     def shared(self, frame: Frame) -> Any:
         """The inverse of `frame`."""
 
@@ -146,10 +155,64 @@ class Renewable(Tracker, Protocol):
 
 
 def new_anchor(
-    candidates: MeanList, shared: Any, tracks: Any, version: int = FORMAT_VERSION
+    candidates: MeanList, shared: Any, tracks: Any, leaf_scales: Array | None, *, decoded: bool
 ) -> Anchor:
+    """Candidates that were not `decoded` by us are followed as they are, without rare rows."""
     _, valid, mass, status = candidates
-    return Anchor(valid, mass, status, jnp.int32(version), shared, tracks)
+    bulk = rare_rows.blank(mass.dtype, decoded)
+    return Anchor(valid, mass, status, jnp.int32(FORMAT_VERSION), shared, tracks, leaf_scales, bulk)
+
+
+def look(
+    batch: Any,
+    model: PyTree,
+    seed: Array,
+    scales: Array | None,
+    alpha: float,
+    present: Array | None = None,
+    fresh: Array | bool = False,
+) -> tuple[View, Any]:
+    """The view of a batch with its leaves in like units, and the `scales` for the next one.
+
+    `model` is like one row. With `fresh` the scales are taken from this batch.
+    """
+    if scales is None or len(scales) == 1:
+        return View(batch, batch.sketch(seed), present), scales
+    sketches, sizes = batch.leaf_sketches(seed), tuple(x.size for x in jax.tree.leaves(model))
+    given = jnp.ones(len(sketches), bool) if present is None else present
+    measured = leaf_units.measure(sketches, sizes, alpha, given)
+    scales = jnp.where(fresh, measured, scales)
+    if isinstance(batch, Rows):
+        batch = dataclasses.replace(batch, scales=scales)
+    view = View(batch, narrow.joined(sketches, scales), present)
+    return view, leaf_units.follow(scales, measured)
+
+
+def unit_scales(model: PyTree, dtype: Any) -> Array:
+    return jnp.ones(len(jax.tree.leaves(model)), dtype)
+
+
+def check_format(name: str, anchor: Anchor) -> None:
+    if anchor.bulk is None:
+        raise ValueError(f"This {name} is from an earlier release. Pass it to jo.migrate first.")
+
+
+def with_rare_rows(view: View, centre: Array, rows_used: Array) -> tuple[Kept, Bulk]:
+    """The rows that a path keeps if it `keeps_rare`, and found these around `centre`."""
+    present = jnp.ones(len(view.sketch), bool) if view.present is None else view.present
+    kept, bulk = rare_rows.keep(view.bulk, view.sketch, present, centre, rows_used)
+    applies = view.keeps_rare & bulk.in_use & (rows_used > 0)
+    return kept._replace(differs=kept.differs & applies), optax.tree.where(applies, bulk, view.bulk)
+
+
+def widened(reading: Reading, kept: Kept, rows: Array, view: View, alpha: float) -> Reading:
+    """The count and the status of a `reading` whose rows may have been replaced by these."""
+    dtype = reading.rows_used.dtype
+    given = len(rows) if view.present is None else view.present.sum(dtype=dtype)
+    used = jnp.where(kept.differs, rows.sum(dtype=dtype), reading.rows_used)
+    enough = kept.differs & (used >= jnp.maximum(alpha * given, MIN_CLEAN_ROWS))
+    enough &= has(reading.status, Status.ALPHA_TOO_LARGE, Status.FEW_ROWS)
+    return reading._replace(rows_used=used, status=jnp.where(enough, 0, reading.status))
 
 
 def with_anchor_warning(status: Array, anchor_status: Array) -> Array:

@@ -37,13 +37,15 @@ from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking import following, majority, window
 from jax_oblivious._tracking.following import Match
 from jax_oblivious._tracking.interface import (
-    FORMAT_VERSION,
     Anchor,
     Frame,
     Located,
     Reading,
     View,
     new_anchor,
+    unit_scales,
+    widened,
+    with_rare_rows,
 )
 from jax_oblivious._tracking.window import Window
 
@@ -72,7 +74,6 @@ class JointTracker:
     alpha: float
     sigma: Scalar | None
     in_loop: bool = False
-    format_version = FORMAT_VERSION
 
     @property
     def guards(self) -> bool:
@@ -149,7 +150,8 @@ class JointTracker:
             return Track(offset, fitted._replace(lean=bias))
 
         tracks = map_valid(begin, candidates.means, candidates.valid)
-        return new_anchor(candidates, Frame(seed, unit), tracks)
+        scales = unit_scales(candidates.means, unit.dtype)
+        return new_anchor(candidates, Frame(seed, unit), tracks, scales, decoded=False)
 
     def locate(self, seed: Array, shared: Frame, track: Track, view: View) -> Located:
         """A cheap first look, and a search if that leaves doubt."""
@@ -174,7 +176,19 @@ class JointTracker:
         weights, moved, reading = self._decide(
             track.window, found.details, sample, present, view.sample_weights
         )
-        summed = functools.partial(gradient, view.batch, weights, track.offset)
+        offset = weights.any()
+        if view.bulk is not None:
+            kept, bulk = with_rare_rows(view, moved.centre * shared.unit, reading.rows_used)
+            # A clean majority has its reasons for dropping near rows; a window is merely narrow.
+            judged = moved.guarded & (kept.rows & (weights > 0) & sample.points.any(axis=1)).any()
+            rows = kept.rows & (kept.far | (weights > 0) | ~judged)
+            shares = ones = rows.astype(weights.dtype)
+            if view.sample_weights is not None:
+                shares = cap_weights(ones, view.sample_weights, present, rows, self.alpha)
+            weights = jnp.where(kept.differs, normalized(shares), weights)
+            reading = widened(reading, kept, rows, view, self.alpha)._replace(bulk=bulk)
+            offset &= ~kept.differs
+        summed = functools.partial(gradient, view.batch, weights, track.offset, offset)
         # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into
         # both passes, and runs it twice.
         zeros = optax.tree.zeros_like(track.offset)
@@ -223,7 +237,6 @@ class JointTracker:
         return weights, optax.tree.where(found, moved, last), Reading(None, rows, status)
 
 
-def gradient(batch: Summable, weights: Array, offset: PyTree) -> PyTree:
-    """The window's mean less the offset, or zero if there are no weights."""
-    used = weights.any()
+def gradient(batch: Summable, weights: Array, offset: PyTree, used: Array) -> PyTree:
+    """The rows' mean, less the offset if that is `used`."""
     return jax.tree.map(lambda x, y: x - jnp.where(used, y, 0), batch.weighted_sum(weights), offset)

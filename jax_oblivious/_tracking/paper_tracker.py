@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,22 +11,31 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jax_oblivious._boundary.checks import Scalar
-from jax_oblivious._boundary.rows import PyTree, Rows, one_row
+from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._boundary.weights import cap_weights
 from jax_oblivious._cluster.sample import Sample
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList, MeanRecipe, map_valid, mean_of, mean_recipe
 from jax_oblivious._tracking import packed_memory
-from jax_oblivious._tracking.interface import Anchor, Frame, Located, Reading, View, new_anchor
+from jax_oblivious._tracking.interface import (
+    Anchor,
+    Frame,
+    Located,
+    Reading,
+    View,
+    new_anchor,
+    unit_scales,
+    widened,
+    with_rare_rows,
+)
 from jax_oblivious.paper import _small_batch_high_d as small_batches
-from jax_oblivious.paper._small_batch_1d import Reference
 from jax_oblivious.paper._small_batch_high_d import Memory, Shifted
 
 
 class PaperTrack(NamedTuple):
-    """In version 1 it held the gradient at the anchor, and a `Memory` that was not packed."""
-
     candidate: PyTree  # one-byte zeros, which keep the shapes and the sharding of the parameters
     memory: Any
 
@@ -35,27 +44,17 @@ def packed_track(params: PyTree, memory: Memory) -> PaperTrack:
     return PaperTrack(optax.tree.zeros_like(params, jnp.int8), packed_memory.pack(memory))
 
 
-def _in_the_form_of(stored: Any, memory: Memory) -> Any:
-    """A state of version 1 that was not migrated cannot change its structure inside a loop."""
-    if isinstance(stored, Mapping):  # as `flax.serialization` restores it into today's template
-        return memory._replace(reference=memory.reference._asdict())._asdict()  # type: ignore[arg-type]
-    return memory if isinstance(stored, Memory) else packed_memory.pack(memory)
-
-
 @dataclasses.dataclass(frozen=True)
 class PaperTracker:
     """A `Renewable`. All its paths share one seed, of the rotation and the sketch.
 
-    With `in_loop`, for `descent`, a track is its `Memory` as one vector. `flax.serialization`
-    restores anything into an array's place, so the checkpoints of releases that had other
-    structures there open with today's template.
+    With `in_loop`, for `descent`, a track is its `Memory` as one vector.
     """
 
     alpha: float
     sigma: Scalar | None
     in_loop: bool = False
     guards = False
-    format_version = 2
 
     def _track(self, params: PyTree, memory: Memory) -> Any:
         return ravel_pytree(memory)[0] if self.in_loop else packed_track(params, memory)
@@ -63,17 +62,12 @@ class PaperTracker:
     def _memory(self, track: Any, rows: Rows) -> Memory:
         if self.in_loop:
             return ravel_pytree(small_batches.blank_memory(rows.width, rows.dtype))[1](track)
-        stored = track.memory
-        if isinstance(stored, Mapping):
-            return Memory(Reference(**stored["reference"]), stored["shift"])
-        if isinstance(stored, Memory):
-            return stored
-        return packed_memory.unpack(stored, rows.width, rows.dtype)
+        return packed_memory.unpack(track.memory, rows.width, rows.dtype)
 
     def _holding(self, track: Any, memory: Memory) -> Any:
         if self.in_loop:
             return ravel_pytree(memory)[0]
-        return track._replace(memory=_in_the_form_of(track.memory, memory))
+        return track._replace(memory=packed_memory.pack(memory))
 
     def frame(self, shared: Array) -> Frame:
         return Frame(shared, jnp.zeros((), jnp.float32))
@@ -114,9 +108,7 @@ class PaperTracker:
 
         def fresh() -> tuple[Any, Located]:
             memory = self._beginner(shared, view)(plan)[1]
-            at_anchor = small_batches.at_anchor(
-                shared, view.batch, memory, plan.members, found.details
-            )
+            at_anchor = small_batches.at_anchor(shared, view.batch, memory, plan.members)
             return self._holding(track, memory), self.located(shared, at_anchor, view.batch)
 
         return when(taken, fresh, (track, found))
@@ -129,10 +121,11 @@ class PaperTracker:
             (candidates.means, candidates.mass),
             candidates.valid,
         )
-        return new_anchor(candidates, seed, tracks)
+        scales = unit_scales(candidates.means, batch.dtype)
+        return new_anchor(candidates, seed, tracks, scales, decoded=False)
 
     def located(self, seed: Array, found: Shifted, rows: Rows) -> Located:
-        return Located(one_row(found.position, rows.dtype, rows.counters).sketch(seed)[0], found)
+        return Located(rows.like(found.position).sketch(seed)[0], found)
 
     def locate(self, seed: Array, shared: Array, track: Any, view: View) -> Located:
         rows, recall = view.batch, functools.partial(self._memory, track, view.batch)
@@ -140,18 +133,25 @@ class PaperTracker:
         found = small_batches.find_shift(shared, rows, recall, self.alpha, view.present, weighted)
         return self.located(shared, found, rows)
 
-    def glimpse(self, track: Any, found: Located, view: View) -> tuple[Array, Array]:
-        """The rows and the position of a `track` that has been read, in a few coordinates."""
-        points, memory = found.details.glimpse, self._memory(track, view.batch)
-        return points, (memory.reference.centre + memory.shift)[: points.shape[1]]
+    def _with_rare_rows(self, reading: Reading, found: Located, view: View) -> Reading:
+        """The plain mean of the rows that are kept, if the windows leave some of them out."""
+        kept, bulk = with_rare_rows(view, found.centre, reading.rows_used)
+        shares = ones = kept.rows.astype(reading.rows_used.dtype)
+        if view.sample_weights is not None:
+            shares = cap_weights(ones, view.sample_weights, view.present, kept.rows, self.alpha)
+        gradient = view.batch.rare_sum(normalized(shares), kept.differs, reading.gradient)
+        reading = widened(reading, kept, kept.rows, view, self.alpha)
+        return reading._replace(gradient=gradient, bulk=bulk)
 
     def read(self, shared: Array, track: Any, found: Located, view: View) -> tuple[Reading, Any]:
         rows, shifted = view.batch, found.details
         reading = Reading(
             *small_batches.estimate(shifted, rows, self.alpha, view.present, view.sample_weights)
         )
+        if view.bulk is not None:
+            reading = self._with_rare_rows(reading, found, view)
         memory = self._memory(track, rows)._replace(shift=shifted.shift)
-        if self.in_loop or isinstance(track.memory, Mapping | Memory):
+        if self.in_loop:
             return reading, self._holding(track, memory)
         position = memory.reference.centre + memory.shift
         return reading, track._replace(memory=packed_memory.moved_to(track.memory, position))

@@ -116,7 +116,7 @@ def renew(
     old, watch = state.anchor, Watch.unpack(state.probation)
     frame = Frame(tracker.frame(old.shared).seed, jnp.zeros((), view.sketch.dtype))
     decoded = anchoring.decode(tracker, frame, view)
-    found, place = decoded.found, anchoring.entry_of(tracker, state.candidate)
+    found, place = decoded.found, anchoring.entry_of(tracker, decoded, state.candidate)
     changed, lost = state.anchored, ~state.anchored & old.valid & (watch.trial < 0)
     index, guessed = optax.tree.where(
         changed,

@@ -48,7 +48,7 @@ class TwoSampleTracker(WholeBatchTracker):
     estimator: ShiftEstimator
 
     def adopt(self, key: Array, batch: Rows, candidates: MeanList) -> Anchor:
-        return new_anchor(candidates, batch.tree, candidates.means)
+        return new_anchor(candidates, batch.tree, candidates.means, None, decoded=False)
 
     def step(self, key: Array, shared: PyTree, track: PyTree, batch: Rows) -> tuple[Reading, Any]:
         found = self.estimator(key, batch.tree, shared, alpha=self.alpha, sigma=self.sigma)
@@ -65,7 +65,7 @@ class RobustMeanTracker(WholeBatchTracker):
     """A robust mean of each batch. It needs no anchor, so the corruption may be adversarial."""
 
     def adopt(self, key: Array, batch: Rows, candidates: MeanList) -> Anchor:
-        return new_anchor(candidates, None, None)
+        return new_anchor(candidates, None, None, None, decoded=False)
 
     def step(self, key: Array, shared: None, track: None, batch: Rows) -> tuple[Reading, None]:
         found, rows_used = filtered_mean(key, batch, self.alpha, batch.scalar(self.sigma))

@@ -14,10 +14,9 @@ from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._boundary.sharding import compiled, on_this_process
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take, working_dtype
-from jax_oblivious._mean.candidates import default_list_size
 from jax_oblivious._mean.list_decoding import check_list_size
 from jax_oblivious._tracking import anchoring
-from jax_oblivious._tracking.interface import AggregateState, Anchor
+from jax_oblivious._tracking.interface import AggregateState, Anchor, check_format
 from jax_oblivious._tracking.paper_tracker import PaperTrack
 from jax_oblivious._training import aggregate_step, keywords
 from jax_oblivious._training.aggregate_step import Settings, tracker_for
@@ -36,6 +35,7 @@ def _is_paper(estimator: str) -> bool:
 
 
 def _check_origin(name: str, anchor: Anchor, paper: bool) -> None:
+    check_format(name, anchor)
     if isinstance(anchor.tracks, PaperTrack) != paper:
         other = "joint" if paper else "paper"
         raise ValueError(f"This {name} was made with estimator={other!r}. Use the same estimator.")
@@ -51,7 +51,9 @@ def _anchor(
     present: Array | None,
     paper: bool,
 ) -> Anchor:
-    return anchoring.first_anchor(tracker_for(paper, alpha, sigma), key, rows, size, present)
+    return anchoring.first_anchor(
+        tracker_for(paper, alpha, sigma), key, rows, rows.row_shape(), size, present
+    )
 
 
 def make_anchor(
@@ -129,7 +131,7 @@ def aggregate(
     if anchor is not None:
         _check_origin("anchor", anchor, paper)
         anchor = on_this_process(anchor)
-    size = default_list_size(alpha) if anchor is None else len(anchor.valid)
+    size = check_list_size(None, alpha) if anchor is None else len(anchor.valid)
     checks.check_candidate(candidate, size)
     devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)
     settings = Settings(alpha, paper, devices, reanchor, anchors=reanchor or anchor is None)
@@ -170,6 +172,7 @@ def aggregate(
             return updates, state
         _check_origin("state", state.anchor, paper)
         rows = keywords.stacked_rows("aggregate", updates, model, state.rows_used.dtype)
+        devices.check_unsummed(rows)
         checks.check_enough_rows("gradients", rows.size * devices.count, alpha)
         options = keywords.check_options(rows, row_mask, row_weights)
         found, state = aggregate_step.update(rows, state, options, rows.scalar(sigma), settings)

@@ -84,13 +84,14 @@ def _specs(rows: Rows, state: SourcesState, *_: Any) -> Any:
     return keywords.result_specs(rows, state.path, state)
 
 
-@compiled("alpha", "devices", results=_specs)
+@compiled("alpha", "chosen", "devices", results=_specs)
 def _update(
     rows: Rows,
     state: SourcesState,
     trusted: PyTree | None,
     options: RowOptions,
     alpha: float,
+    chosen: bool,
     devices: Devices,
     tuning: Tuning | None,
 ) -> tuple[PyTree, SourcesState]:
@@ -116,7 +117,7 @@ def _update(
     reports = Reports(present & ~later & ~unused, ids, sample_weights, table, sources)
     sketches, tuning = rows.wide_sketch(state.seed), tuning or Tuning()
     found = weigh_round(
-        sketches, stacked, state.seed, reports, guidance, alpha, tuning, devices.gather
+        sketches, stacked, state.seed, reports, guidance, alpha, tuning, devices.gather, chosen
     )
     weights = found.weights
     update = Spread(rows, devices).weighted_sum(weights)
@@ -145,7 +146,7 @@ def aggregate_sources(
     key: Array,
     alpha: float,
     num_sources: int,
-    candidate: int | Array = 0,
+    candidate: int | Array | None = None,
     *,
     axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -166,7 +167,8 @@ def aggregate_sources(
         num_sources: how many sources there can be.
         candidate: without `trusted` and with `alpha <= 1/2` no single answer exists, and this is
             the slot to follow, below `floor(4 / alpha)`. It may be traced. Slot 0 follows the
-            majority. In every other case all slots give the same answer.
+            majority. So does None, but its status is `AMBIGUOUS` while the sources split into
+            groups. In every other case all slots give the same answer.
         axis_name: inside `jax.shard_map` or `jax.pmap`, the axis over which the rows are spread.
 
     >>> tx = jo.aggregate_sources(jax.random.key(0), alpha=0.3, num_sources=10)
@@ -183,15 +185,15 @@ def with_tuning(
     key: Array,
     alpha: float,
     num_sources: int,
-    candidate: int | Array,
+    candidate: int | Array | None,
     axis_name: Hashable | None,
     tuning: Tuning | None,
 ) -> optax.GradientTransformationExtraArgs:
     """`aggregate_sources` with other tuned numbers, for the ablation."""
     alpha, key = checks.check_alpha(alpha), checks.check_key(key)
-    sources, devices = checks.check_count("num_sources", num_sources), Devices(axis_name)
-    if sources > _MOST_SOURCES:
-        raise ValueError(f"num_sources must be at most {_MOST_SOURCES:,}, got {sources:,}.")
+    sources = checks.check_count("num_sources", num_sources, most=_MOST_SOURCES)
+    devices, chosen = Devices(axis_name), candidate is not None
+    candidate = 0 if candidate is None else candidate
     checks.check_candidate(candidate, default_list_size(alpha))
     columns = records.mean_columns(sources)
 
@@ -228,6 +230,7 @@ def with_tuning(
                 f"This state has {len(state.source_weights)} sources, but num_sources is {sources}."
             )
         rows = keywords.stacked_rows("aggregate_sources", updates, state.path, state.records.dtype)
+        devices.check_unsummed(rows)
         if source_ids is None and (count := rows.size * devices.count) != sources:
             raise ValueError(
                 f"There are {count} rows, but num_sources is {sources}. Pass source_ids to say "
@@ -237,7 +240,7 @@ def with_tuning(
             advice = "trusted is one gradient, without an axis of rows."
             check_like("trusted", trusted, "params", state.path, advice=advice)
         options = keywords.check_options(rows, row_mask, row_weights, source_ids, sources)
-        found, state = _update(rows, state, trusted, options, alpha, devices, tuning)
+        found, state = _update(rows, state, trusted, options, alpha, chosen, devices, tuning)
         return keywords.cast_like(found, updates if params is None else params), state
 
     return accepting_complex(optax.GradientTransformationExtraArgs(init, update))

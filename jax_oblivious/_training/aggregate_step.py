@@ -26,6 +26,7 @@ from jax_oblivious._tracking.interface import (
     Located,
     Renewable,
     View,
+    look,
     with_anchor_warning,
 )
 from jax_oblivious._tracking.joint_tracker import JointTracker
@@ -70,20 +71,17 @@ def _anchor_if_due(
 def _anchor_paper_if_due(
     tracker: PaperTracker, state: AggregateState, found: Located, view: View, due: Array
 ) -> tuple[AggregateState, Located]:
-    """The paper's steps need no sketch, so it is made inside the branch."""
+    """Its memory is made from the full rows, so that is done inside the branch too."""
     seed, track = state.anchor.shared, state.anchor.tracks
     lean = _with_track(state, track._replace(candidate=None))
 
-    def anchor() -> tuple[AggregateState, Any]:
-        sketched = view._replace(sketch=view.batch.sketch(seed))
-        before = tracker.located(seed, found.details, view.batch)
-        now, plan, taken = renewal.renew(tracker, _with_track(state, None), sketched, before.centre)
-        new, after = tracker.restart(seed, lean.anchor.tracks, before, sketched, plan, taken)
-        return _with_track(now, new), after.details
+    def anchor() -> tuple[AggregateState, Located]:
+        now, plan, taken = renewal.renew(tracker, _with_track(state, None), view, found.centre)
+        new, after = tracker.restart(seed, lean.anchor.tracks, found, view, plan, taken)
+        return _with_track(now, new), after
 
-    now, details = when_packed(due, anchor, (lean, found.details))
-    track = track._replace(memory=now.anchor.tracks.memory)
-    return _with_track(now, track), found._replace(details=details)
+    now, after = when_packed(due, anchor, (lean, found))
+    return _with_track(now, track._replace(memory=now.anchor.tracks.memory)), after
 
 
 def _follows_zeros(sketch: Array, present: Array, centre: Array, alpha: float) -> Array:
@@ -108,14 +106,19 @@ def update(
     options = devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
     old = state.anchor
-    later = (old.version != FORMAT_VERSION) & (old.version != tracker.format_version)
+    later = old.version != FORMAT_VERSION
     misfit = state.anchored & old.valid & ~later & ~tracker.fits(old.tracks, state.candidate)
     present &= ~later & ~misfit
     seed, frame = hashing.seed_of(checks.wrap_key(state.key_data)), tracker.frame(old.shared)
     fresh = ~old.valid & ~state.anchored & ~later & (frame.seed == 0)
     frame = frame._replace(seed=jnp.where(fresh, hashing.branch(seed, 0), frame.seed))
     now = state._replace(anchor=old._replace(shared=tracker.shared(frame)))
-    view = View(batch, batch.sketch(frame.seed), present, sample_weights)
+    model, first = rows.row_shape(), ~old.valid
+    view, scales = look(batch, model, frame.seed, old.leaf_scales, settings.alpha, present, first)
+    scales = jnp.where(settings.reanchor | first, scales, old.leaf_scales)
+    view = view._replace(
+        sample_weights=sample_weights, bulk=old.bulk, keeps_rare=state.candidate == 0
+    )
 
     with varying_like(now, view.sketch, options):
         found = tracker.locate(seed, now.anchor.shared, old.tracks, view)
@@ -127,8 +130,6 @@ def update(
         reading, track = tracker.read(anchor.shared, anchor.tracks, found, view)
 
     points, centre = view.sketch, found.centre
-    if isinstance(tracker, PaperTracker):
-        points, centre = tracker.glimpse(track, found, view)
     watch, lost = Watch.unpack(now.probation), jnp.zeros((), bool)
     if settings.reanchor:
         noise = tightness(distances_from(points, centre), settings.alpha, present)
@@ -154,7 +155,9 @@ def update(
     now = now._replace(
         rows_used=rows_used,
         anchored=now.anchored & ~lost & ~misfit,
-        anchor=anchor._replace(valid=anchor.valid & ~misfit, tracks=None),
+        anchor=anchor._replace(
+            valid=anchor.valid & ~misfit, tracks=None, leaf_scales=scales, bulk=reading.bulk
+        ),
         key_data=state.key_data + np.arange(2, dtype=np.uint32),
         probation=watch.pack(),
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.loops import varying_like
+from jax_oblivious._jax.loops import varying_axes, varying_like
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +35,21 @@ class Devices:
                 f"axis_name={self.axis_name!r} is not an axis here. Call update inside a "
                 "jax.shard_map or jax.pmap over that axis, or leave axis_name out."
             ) from error
+
+    def check_unsummed(self, rows: Rows) -> None:
+        """Refuse a leaf that JAX knows to be the same on every device."""
+        if self.count == 1:
+            return
+        axes = varying_axes(lax.axis_index(self.axis_name))  # none where JAX sums nothing
+        for path, leaf in jax.tree.leaves_with_path(rows.tree):
+            if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating) and axes - varying_axes(leaf):
+                raise ValueError(
+                    f"gradients{jax.tree_util.keystr(path)} is the same on every device along "
+                    f"{self.axis_name!r}. Under shard_map, JAX sums the gradient of replicated "
+                    "parameters over the devices, faulty ones included. To get each device's own, "
+                    f"differentiate at jax.lax.pcast(params, {self.axis_name!r}, to='varying'), "
+                    "and do not call pmean."
+                )
 
     def gather(self, tree: Any) -> Any:
         """Every device's entries of each array, joined along axis 0."""
@@ -58,6 +73,9 @@ class Spread:
 
     def sketch(self, seed: Array) -> Array:
         return self.devices.gather(self.rows.sketch(seed))
+
+    def leaf_sketches(self, seed: Array) -> Array:
+        return self.devices.gather(self.rows.leaf_sketches(seed))
 
     def weighted_sum(self, weights: Array) -> PyTree:
         if (name := self.devices.axis_name) is None:

@@ -18,6 +18,7 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._jax.loops import vary, varying_like
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
+from jax_oblivious._tracking.interface import check_format
 from jax_oblivious._training.path_step import StepInfo
 from jax_oblivious._training.paths import DescentState
 from jax_oblivious._training.run import Estimator, Run
@@ -136,6 +137,7 @@ def descent(
         return start(key, params, candidates, sigma, data)
 
     def step(state: DescentState) -> tuple[DescentState, StepInfo]:
+        check_format("state", state.anchor)
         state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
         advance: Any = programs(explicit_mesh(state), jax.tree.structure(0), PartitionSpec()).step
         return advance(state, sigma, data)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jax_oblivious._boundary.arrays import as_array
 from jax_oblivious._boundary.checks import warn
 from jax_oblivious._boundary.oracle import check_params
-from jax_oblivious._boundary.rows import PyTree, Rows, as_array, as_rows, check_like
+from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._boundary.sharding import specs
 from jax_oblivious._boundary.weights import LARGEST_WEIGHT
 
@@ -85,10 +86,12 @@ def cast_like(update: PyTree, model: PyTree) -> PyTree:
 
 
 def _known(value: Any) -> np.ndarray | None:
-    """The value on the host, unless it is traced or lies on other processes."""
+    """The value on the host, zero where masked; unless it is traced or on other processes."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
-    return np.asarray(value) if getattr(value, "is_fully_addressable", True) else None
+    return (
+        np.asarray(np.ma.filled(value, 0)) if getattr(value, "is_fully_addressable", True) else None
+    )
 
 
 def _per_row(name: str, value: Any, rows: int) -> Array:
@@ -107,7 +110,7 @@ def _check_mask(row_mask: Any, rows: int) -> Array:
             "row_mask only says which rows are present, but it holds numbers other than 0 and 1. "
             "To weight the rows by counts, pass them as row_weights."
         )
-    return mask.astype(bool)
+    return jnp.nan_to_num(mask).astype(bool)
 
 
 def _check_weights(row_weights: Any, rows: Rows, present: np.ndarray | None) -> Array:

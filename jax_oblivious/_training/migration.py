@@ -13,12 +13,10 @@ from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.numerics import take
 from jax_oblivious._sources import formats, records
 from jax_oblivious._tracking import format_1
-from jax_oblivious._tracking.interface import AggregateState, Anchor
-from jax_oblivious._tracking.joint_tracker import JointTracker
-from jax_oblivious._tracking.paper_tracker import PaperTrack, PaperTracker, packed_track
-from jax_oblivious._training import paths
+from jax_oblivious._tracking.interface import FORMAT_VERSION, AggregateState, Anchor
+from jax_oblivious._tracking.paper_tracker import PaperTrack, packed_track
 from jax_oblivious._training.aggregate_sources import SourcesState
-from jax_oblivious._training.paths import DescentState, Role, ledger_of
+from jax_oblivious._training.paths import DescentState, Ledger, Role
 from jax_oblivious.paper._small_batch_high_d import blank_memory
 
 _STATES = AggregateState, Anchor, DescentState, SourcesState
@@ -77,15 +75,33 @@ def _check_version(version: Any, latest: int) -> None:
         )
 
 
+def _with_fields_of_format_3(
+    stored: _Stored, prefix: str, template: Anchor, anchor: Anchor, keeps_rare: Any
+) -> Anchor:
+    """Earlier formats left the leaves in their own units, and remembered nothing of rare rows."""
+    like = {"leaf_scales": template.leaf_scales, "bulk": template.bulk}
+    if np.all(np.asarray(anchor.version) == FORMAT_VERSION):
+        return anchor._replace(**stored.read(prefix, like))
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), template.bulk)
+    scales = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), template.leaf_scales)
+    added = {"leaf_scales": scales, "bulk": blank._replace(in_use=blank.in_use | keeps_rare)}
+    version = jnp.full_like(anchor.version, FORMAT_VERSION)
+    return anchor._replace(version=version, **_Stored(added).read("", like))
+
+
+def _bare(anchor: Anchor) -> Anchor:
+    return anchor._replace(tracks=None, leaf_scales=None, bulk=None)
+
+
 def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentState:
     anchor, at = template.anchor, _join(prefix, "anchor")
     left_out: dict[str, Any] = {
         "first_norms": None,
-        "anchor": anchor._replace(shared=None, tracks=None),
+        "anchor": _bare(anchor)._replace(shared=None),
     }
     bare = template._replace(**left_out)
     state = stored.read(prefix, bare)
-    _check_version(state.anchor.version, paths.FORMAT_VERSION)
+    _check_version(state.anchor.version, FORMAT_VERSION)
     old = bool(np.all(np.asarray(state.anchor.version) == 1))
     like = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), template.first_norms)
     state = state._replace(
@@ -106,15 +122,17 @@ def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentSta
     else:
         parts = stored.read(at, {"shared": anchor.shared, "tracks": anchor.tracks})
         shared, tracks = parts["shared"], parts["tracks"]
-    version = jnp.full_like(state.anchor.version, paths.FORMAT_VERSION)
+    # Only a guarded slot 0 has a twin in its list, so only that one may start to keep rare rows.
+    guarded = tracks.window.guarded if hasattr(tracks, "window") else ~jnp.ones_like(state.valid)
+    own = state.anchor._replace(shared=shared, tracks=tracks)
     state = state._replace(
-        anchor=state.anchor._replace(shared=shared, tracks=tracks, version=version)
+        anchor=_with_fields_of_format_3(stored, at, anchor, own, guarded[..., 0])
     )
     if not old:
         return state
-    guarded = tracks.window.guarded if hasattr(tracks, "window") else ~jnp.ones_like(state.valid)
     pruned = (state.status == int(Status.DROPPED)).any(axis=-1, keepdims=True)
-    ledger = ledger_of(state)._replace(
+    ledger = Ledger.unpack(like)._replace(
+        first_norm=state.first_norms,
         role=jnp.where(guarded, int(Role.FIXED), int(Role.CLUSTER)),
         may_split=jnp.broadcast_to(~pruned, state.valid.shape),
     )
@@ -122,11 +140,10 @@ def _descent(stored: _Stored, prefix: str, template: DescentState) -> DescentSta
 
 
 def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
-    anchor, like = stored.read(prefix, template._replace(tracks=None)), template.tracks
+    anchor, like = stored.read(prefix, _bare(template)), template.tracks
     paper, at = isinstance(like, PaperTrack), _join(prefix, "tracks")
-    latest = (PaperTracker if paper else JointTracker).format_version
-    _check_version(anchor.version, latest)
-    anchor = anchor._replace(version=jnp.full_like(anchor.version, latest))
+    _check_version(anchor.version, FORMAT_VERSION)
+    anchor = _with_fields_of_format_3(stored, prefix, template, anchor, True)
     if not (paper and stored.has(at, "memory/shift")):
         return anchor._replace(tracks=stored.read(at, like))
 

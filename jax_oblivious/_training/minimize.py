@@ -18,7 +18,14 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import when
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
-from jax_oblivious._training.paths import DescentState, ledger_of, prune, scores_of, with_ledger
+from jax_oblivious._training.paths import (
+    DescentState,
+    keep_lowest,
+    ledger_of,
+    prune,
+    scores_of,
+    with_ledger,
+)
 from jax_oblivious._training.progress import progress_bar
 from jax_oblivious._training.run import Estimator, Run
 
@@ -63,11 +70,12 @@ class Solution(NamedTuple):
         return scores_of(self.state)
 
     def best_index(self, trusted_loss: Loss | None = None) -> Array:
-        """The slot of the valid path with the lowest `trusted_loss(params)`, or else lowest score.
+        """The slot of the valid path with the lowest `trusted_loss(params)`.
 
-        Outside `jit`, choosing by score warns if a different model scores about as well.
+        Without one it is the slot of lowest score, unless another fits many more rows, or fits
+        about as well and leaves none out. Outside `jit` it then warns if the choice is in doubt.
         """
-        return choosing.best_index(self, trusted_loss, self.scores, ledger_of(self.state).rival > 0)
+        return choosing.best_index(self, trusted_loss, self.scores, ledger_of(self.state).verdict)
 
     def best(self, trusted_loss: Loss | None = None) -> PyTree:
         """The parameters in the slot `best_index(trusted_loss)`.
@@ -80,7 +88,7 @@ class Solution(NamedTuple):
 def _runner(
     function: Callable[..., Any],
     steps: int,
-    pruning: tuple[Loss, int, int] | None,
+    pruning: tuple[Loss, int | None, int] | None,
     monitor: Callable[[PyTree], Any] | None,
     progress: bool,
     explicit: tuple[Any, PyTree],
@@ -88,6 +96,8 @@ def _runner(
 ) -> Callable[..., Solution]:
     """The run as a jitted function. `explicit` is the caller's mesh and the parameters' specs."""
     monitor = monitor and in_mode_of(explicit[0], monitor, explicit[1])
+    loss, after, keep = pruning or (None, None, 1)
+    loss = loss and in_mode_of(explicit[0], loss, explicit[1])
     report = progress_bar(steps, "minimize") if progress else None
 
     def solve(key: Array, params: PyTree, candidates: Any, sigma: Any, data: Any) -> Solution:
@@ -96,11 +106,10 @@ def _runner(
 
         def body(state: DescentState, done: Array) -> tuple[DescentState, History]:
             state, info = run.step(state, splits=candidates is None)
-            if pruning is not None:
-                loss, after, keep = pruning
+            if loss is not None and after is not None:
 
                 def pruned() -> tuple[Array, Array, Array]:
-                    left = prune(state, in_mode_of(explicit[0], loss, explicit[1]), keep)
+                    left = prune(state, loss, keep)
                     return left.valid, left.status, left.first_norms
 
                 kept = state.valid, state.status, state.first_norms
@@ -118,10 +127,22 @@ def _runner(
             params = loops.vary(params)
             start = run.unanchored(key, params) if staged else run.init(key, params, candidates)
             state, history = loops.scan(body, start, jnp.arange(1 - staged, steps + 1))
-            score = choosing.scorer(oracle, run.alpha, run.batch_size, run.microbatch_size)
-            key = jax.random.fold_in(key, 2**31)
-            rivals = choosing.rivals(score, key, state.params, scores_of(state))
-        state = with_ledger(state, ledger_of(state)._replace(rival=rivals))
+            if loss is None:
+                lengths = choosing.measurer(oracle, run.batch_size, run.microbatch_size)
+                key, share = (
+                    jax.random.fold_in(key, 2**31),
+                    history.rows_used[-1, 0] / run.batch_size,
+                )
+                verdicts = choosing.judge(
+                    lengths, key, state.params, scores_of(state), run.alpha, share
+                )
+            else:
+                losses = choosing.trusted_losses(state.params, state.valid, loss)
+                state = keep_lowest(state, losses, keep)
+                verdicts = (jnp.arange(len(losses)) == losses.argmin()) * int(
+                    choosing.Verdict.CHOSEN
+                )
+        state = with_ledger(state, ledger_of(state)._replace(verdict=verdicts))
         history = jax.tree.map(lambda x: x[-steps:].swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
 
@@ -166,10 +187,10 @@ def minimize(
         steps: how many steps to take.
         candidates: your own guesses of the gradient at `params`, stacked on axis 0, or a
             `MeanList`. They replace the list decoder.
-        trusted_loss: a loss on clean data, by which wrong paths are dropped early. No new path
-            starts after that, so to fit real data pass it to `Solution.best` instead.
-        prune_after: the step after which they are, by default a tenth of the way.
-        keep: how many paths go on after it.
+        trusted_loss: a loss on clean data. At the end, the paths that it ranks worst are dropped.
+        prune_after: a step after which they are dropped too, as by `prune`. That saves their
+            queries, but a path that is still on its way may be lost.
+        keep: how many paths are kept.
         monitor: a function of one path's parameters, recorded at every step.
         progress: show a progress bar; it needs the `progress` extra.
 
@@ -184,12 +205,8 @@ def minimize(
     steps, params = checks.check_count("steps", steps), check_params(params)
     pruning = None
     if trusted_loss is not None:
-        after = max(steps // 10, 1) if prune_after is None else prune_after
-        pruning = (
-            trusted_loss,
-            checks.check_count("prune_after", after),
-            checks.check_count("keep", keep),
-        )
+        after = None if prune_after is None else checks.check_count("prune_after", prune_after)
+        pruning = trusted_loss, after, checks.check_count("keep", keep)
     elif prune_after is not None or keep != 1:
         raise ValueError("prune_after and keep need a trusted_loss to rank the paths by.")
     if candidates is not None:

@@ -13,16 +13,23 @@ from jax_oblivious._boundary.oracle import Oracle, draw_batch, optimizer_step
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
 from jax_oblivious._cluster.agreement import distances_from, tightness
+from jax_oblivious._cluster.rare_rows import Bulk
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.fusion import once
-from jax_oblivious._jax.numerics import all_finite, total_norm, working_dtype
+from jax_oblivious._jax.numerics import all_finite, copies, take, total_norm, working_dtype
 from jax_oblivious._sketch.narrow import SKETCH_SIZE
-from jax_oblivious._tracking.interface import Reading, Tracker, View, with_anchor_warning
+from jax_oblivious._tracking.interface import (
+    FORMAT_VERSION,
+    Reading,
+    Tracker,
+    View,
+    look,
+    with_anchor_warning,
+)
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import (
-    FORMAT_VERSION,
     DescentState,
     Ledger,
     Role,
@@ -60,6 +67,9 @@ class _Path(NamedTuple):
     strikes: Array
     centre: Array  # the latest estimate, in the sketch
     info: StepInfo
+    leads: Array  # whether this is slot 0, whose values of the last two fields are kept
+    leaf_scales: Any
+    bulk: Bulk
 
 
 def _measured(ledger: Ledger, view: View, centre: Array, alpha: float) -> tuple[Ledger, Array]:
@@ -91,7 +101,11 @@ class Stepper:
         tracker, ledger, shared = self.tracker, Ledger.unpack(path.ledger), state.anchor.shared
         # A search is dear, so a path that the last one did not help tries again only now and then.
         thorough = ~has(path.info.status, Status.NOISE_CHANGED) | (seed % _RETRY == 0)
-        view = View(batch, batch.sketch(tracker.frame(shared).seed), thorough=thorough)
+        own = tracker.frame(shared).seed
+        view, scales = look(batch, path.params, own, path.leaf_scales, tracker.alpha)
+        view = view._replace(thorough=thorough, bulk=path.bulk, keeps_rare=path.leads)
+        if self.searches:
+            path = path._replace(leaf_scales=jnp.where(path.bulk.in_use, scales, path.leaf_scales))
 
         def tracked() -> tuple[Reading, Any, Array]:
             found = tracker.locate(seed, shared, path.track, view)
@@ -104,7 +118,7 @@ class Stepper:
         else:
             searching, zeros = ledger.has_role(Role.SEARCH), jnp.zeros_like(path.centre)
             gradient = optax.tree.zeros_like(path.params, view.sketch.dtype)
-            nothing = Reading(gradient, zeros[0], worst_of()), path.track, zeros
+            nothing = Reading(gradient, zeros[0], worst_of(), path.bulk), path.track, zeros
             reading, track, centre = when(~searching, tracked, nothing)
             ledger, lengths = _measured(ledger, view, centre, tracker.alpha)
             jumps = ledger.jumps > 0
@@ -112,11 +126,14 @@ class Stepper:
             widest = search.widest_radius(optax.tree.size(path.params), step)
             reading = when(
                 searching,
-                lambda: search.read(seed, batch, lengths, jumps, widest, tracker.alpha),
+                lambda: search.read(seed, batch, lengths, jumps, widest, tracker.alpha)._replace(
+                    bulk=path.bulk
+                ),
                 reading,
             )
             ledger = ledger._replace(age=jnp.where(jumps, 0, ledger.age), jumps=0 * ledger.jumps)
-        return reading, path._replace(track=track, ledger=ledger.pack(), centre=centre)
+        bulk = reading.bulk or path.bulk
+        return reading, path._replace(track=track, ledger=ledger.pack(), centre=centre, bulk=bulk)
 
     def _advance(self, path: _Path, state: DescentState) -> _Path:
         batch, (own, key) = draw_batch(
@@ -173,15 +190,19 @@ class Stepper:
             strikes=state.strikes,
             centre=blank_centres(state),
             info=StepInfo(zeros, zeros, state.status),
+            leads=jnp.arange(len(zeros)) == 0,
+            leaf_scales=copies(state.anchor.leaf_scales, len(zeros)),
+            bulk=copies(state.anchor.bulk, len(zeros)),
         )
         paths = map_live(lambda path: self._advance(path, state), paths, state.valid, at_once)
+        scales, bulk = take((paths.leaf_scales, paths.bulk), 0)
         state = with_ledger(state, Ledger.unpack(paths.ledger))._replace(
             params=paths.params,
             opt_state=paths.opt_state,
             valid=state.valid & (paths.info.status != int(Status.DIVERGED)),
             status=paths.info.status,
             step=state.step + 1,
-            anchor=state.anchor._replace(tracks=paths.track),
+            anchor=state.anchor._replace(tracks=paths.track, leaf_scales=scales, bulk=bulk),
             keys=paths.key,
             strikes=paths.strikes,
         )

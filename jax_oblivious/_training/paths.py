@@ -12,9 +12,7 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
 from jax_oblivious._jax.fusion import stack_in_one_kernel
 from jax_oblivious._mean.choosing import trusted_losses
-from jax_oblivious._tracking.interface import Anchor
-
-FORMAT_VERSION = 2  # of a `DescentState`
+from jax_oblivious._tracking.interface import Anchor, check_format
 
 
 class DescentState(NamedTuple):
@@ -53,7 +51,7 @@ class Role(enum.IntEnum):
 
 
 class Ledger(NamedTuple):
-    """The columns of `first_norms`, whose order is part of the format. Format 1 had the first.
+    """The columns of `first_norms`, whose order is part of the format.
 
     Lengths are zero until they have been measured.
     """
@@ -68,7 +66,7 @@ class Ledger(NamedTuple):
     round_score: Array  # the score when the search paths were last reviewed
     stage_score: Array  # and when the anchors were
     jumps: Array  # if its next step is a random one, by how much that is stretched
-    rival: Array  # 1 if `minimize` found it to be another solution, about as good as the best
+    verdict: Array  # a `choosing.Verdict`, which `minimize` gives at its end
 
     def pack(self) -> Array:
         return stack_in_one_kernel([jnp.asarray(x, self.first_norm.dtype) for x in self], -1)
@@ -81,20 +79,12 @@ class Ledger(NamedTuple):
         return self.role == int(role)
 
 
-def is_format_1(state: DescentState) -> bool:
-    return jnp.ndim(state.first_norms) == jnp.ndim(state.valid)
-
-
 def ledger_of(state: DescentState) -> Ledger:
-    table = jnp.asarray(state.first_norms)
-    if is_format_1(state):
-        return Ledger(table, *[jnp.zeros_like(table)] * (len(Ledger._fields) - 1))
-    return Ledger.unpack(table)
+    return Ledger.unpack(jnp.asarray(state.first_norms))
 
 
 def with_ledger(state: DescentState, ledger: Ledger) -> DescentState:
-    """A state of format 1 keeps its shapes, so that it can be the state of a loop."""
-    return state._replace(first_norms=ledger.first_norm if is_format_1(state) else ledger.pack())
+    return state._replace(first_norms=ledger.pack())
 
 
 def scores_of(state: DescentState) -> Array:
@@ -102,18 +92,27 @@ def scores_of(state: DescentState) -> Array:
     return jnp.where(state.valid & (ledger.age > 0), ledger.score, jnp.inf)
 
 
+def keep_lowest(state: DescentState, losses: Array, keep: int) -> DescentState:
+    dropped = state.valid & (jnp.argsort(jnp.argsort(losses)) >= keep)
+    status = jnp.where(dropped, int(Status.DROPPED), state.status)
+    return state._replace(valid=state.valid & ~dropped, status=status)
+
+
 def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentState:
     """Stop all but the `keep` paths of `state` that have the lowest `trusted_loss(params)`.
 
-    Shapes do not change, so nothing recompiles. Stopped paths cost no more queries, and no new
-    path starts afterwards. The loss of a search path counts double, because such a path leaves
-    out the hard examples, and a classifier pays for that only later. `descent` has an example.
+    Shapes do not change, so nothing recompiles, and stopped paths cost no more queries. If each
+    remaining path follows a minority that a gap parts from the other rows, no new path starts
+    afterwards. Otherwise the right model may be yet to come, so the search for it goes on. The loss
+    of a search path counts double, because such a path leaves out the hard examples, and a
+    classifier pays for that only later. `descent` has an example.
     """
+    check_format("state", state.anchor)
     keep, ledger = check_count("keep", keep), ledger_of(state)
     losses = trusted_losses(state.params, state.valid, trusted_loss)
     doubled = (losses + jnp.abs(losses)).clip(max=float(jnp.finfo(losses.dtype).max))
     losses = jnp.where(state.valid & ledger.has_role(Role.SEARCH), doubled, losses)
-    dropped = state.valid & (jnp.argsort(jnp.argsort(losses)) >= keep)
-    return with_ledger(state, ledger._replace(may_split=jnp.zeros_like(ledger.age)))._replace(
-        valid=state.valid & ~dropped, status=jnp.where(dropped, int(Status.DROPPED), state.status)
-    )
+    state = keep_lowest(state, losses, keep)
+    apart = ledger.has_role(Role.CLUSTER) & (state.anchor.mass <= 0.5)
+    may_split = jnp.where((state.valid & ~apart).any(), ledger.may_split, 0)
+    return with_ledger(state, ledger._replace(may_split=may_split))

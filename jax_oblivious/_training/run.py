@@ -1,7 +1,7 @@
 """The checked settings of `descent` and `minimize`, and the pure functions behind both."""
 
 import dataclasses
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax_oblivious._boundary.status import slot_statuses, worst_of
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import paths_at_once
 from jax_oblivious._jax.loops import vary
-from jax_oblivious._jax.numerics import take, working_dtype
+from jax_oblivious._jax.numerics import copies, take, working_dtype
 from jax_oblivious._mean.filtering import check_majority
 from jax_oblivious._mean.list_decoding import (
     Decoder,
@@ -25,14 +25,13 @@ from jax_oblivious._mean.list_decoding import (
     decode_rows,
 )
 from jax_oblivious._shift.result import ShiftEstimator
-from jax_oblivious._tracking import anchoring, format_1, whole_batch
+from jax_oblivious._tracking import anchoring, whole_batch
 from jax_oblivious._tracking.interface import Anchor, Frame, Renewable, Tracker
 from jax_oblivious._tracking.joint_tracker import JointTracker
 from jax_oblivious._tracking.paper_tracker import PaperTracker
 from jax_oblivious._training.path_step import StepInfo, Stepper, blank_centres
-from jax_oblivious._training.paths import FORMAT_VERSION, DescentState, Ledger, is_format_1
+from jax_oblivious._training.paths import DescentState, Ledger
 from jax_oblivious._training.stages import Stages
-from jax_oblivious.paper._shift_high_d import shift_high_d
 
 Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEstimator
 
@@ -51,10 +50,6 @@ def _tracker(estimator: Estimator, alpha: float, sigma: checks.Scalar | None) ->
             f"estimator must be 'joint', 'paper', 'robust_mean' or a function, got {estimator!r}."
         )
     return whole_batch.TwoSampleTracker(alpha, sigma, estimator)
-
-
-def _copies(tree: Any, slots: int) -> Any:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *jnp.shape(x))), tree)
 
 
 @dataclasses.dataclass
@@ -115,12 +110,12 @@ class Run:
         slots, zeros = len(anchor.valid), jnp.zeros_like(anchor.mass)
         ledger = Ledger(*[zeros] * len(Ledger._fields))._replace(may_split=zeros + int(splits))
         state = DescentState(
-            params=_copies(params, slots),
-            opt_state=_copies(self.optimizer.init(params), slots),
+            params=copies(params, slots),
+            opt_state=copies(self.optimizer.init(params), slots),
             valid=anchor.valid,
             status=slot_statuses(anchor.valid, anchor.status, anchor.status),
             step=jnp.int32(0),
-            anchor=anchor._replace(version=jnp.int32(FORMAT_VERSION)),
+            anchor=anchor,
             keys=jax.random.key_data(jax.random.split(key, slots)),
             first_norms=ledger.pack(),
             strikes=jnp.zeros(slots, jnp.int32),
@@ -132,7 +127,7 @@ class Run:
         tracker, (own, key) = cast(Renewable, self.tracker), jax.random.split(key)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         blank = anchoring.blank_anchor(tracker, params, dtype)
-        valid, mass, tracks = _copies((blank.valid, blank.mass, blank.tracks), self.slots)
+        valid, mass, tracks = copies((blank.valid, blank.mass, blank.tracks), self.slots)
         shared = tracker.shared(Frame(hashing.seed_of(own), jnp.zeros((), dtype)))
         anchor = blank._replace(valid=valid, mass=mass, shared=shared, tracks=tracks)
         return self._state(key, params, anchor, True)._replace(step=vary(jnp.int32(-1)))
@@ -141,7 +136,7 @@ class Run:
         tracker, rows = self.tracker, self._anchor_rows(params)
         batch, (own, decode_key) = draw_batch(self.oracle, key, params, rows, self.microbatch_size)
         if candidates is None and self.decoder is None and isinstance(tracker, Renewable):
-            return anchoring.first_anchor(tracker, own, batch, self.slots)
+            return anchoring.first_anchor(tracker, own, batch, params, self.slots)
         whole = cast(Rows, batch)
         if self.estimator == "robust_mean":
             mass = jnp.full(1, self.alpha, whole.dtype)
@@ -175,14 +170,11 @@ class Run:
 
     def step(self, state: DescentState, splits: bool = True) -> tuple[DescentState, StepInfo]:
         """Without `splits` the state is known to keep its anchor, so less is compiled."""
-        tracker = self.tracker
-        if isinstance(tracker, PaperTracker) and format_1.is_stored_in(state.anchor.shared):
-            tracker, splits = format_1.OldTracker(self.alpha, self.sigma, shift_high_d), False
-        stages = self.stages(take(state.params, 0)) if splits and not is_format_1(state) else None
+        stages = self.stages(take(state.params, 0)) if splits else None
         stepper = Stepper(
             self.oracle,
             self.optimizer,
-            tracker,
+            self.tracker,
             self.batch_size,
             self.microbatch_size,
             searches=stages is not None,

@@ -32,6 +32,7 @@ _JUMP_ROWS = 3  # a restart takes one step along the mean of up to so many rando
 _LONGEST_JUMP = 8.0  # ...which is up to this many times as long as the optimiser's own
 _PATHS, _SMALL = 6, 512  # a model of more parameters gets one search path, since each costs queries
 _PROGRESS = 0.95  # a path whose score falls to this part in a round is still on its way
+_FITS = 4.0  # times tighter than the loosest tracked path: the runner-up may fit more rows
 _APART = 0.25  # of the way from the best path to the others: nearer ones are the same solution
 
 
@@ -72,8 +73,9 @@ def _distances(params: Any) -> Array:
 def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     """Which slots start a search path now, their parents' slots, and the new paths' ledger.
 
-    A search path stays if it is the best path, is still improving, or is another solution that is
-    about as good. The others restart from the best path or from a tracked one, with a random step.
+    A search path stays if it is the best path, is still improving, or is another solution: one that
+    is about as good, or the runner-up. The others restart from the best path or from a tracked one,
+    with a random step.
     """
     ledger, scores, slots = ledger_of(state), scores_of(state), jnp.arange(len(state.valid))
     searching, best = state.valid & ledger.has_role(Role.SEARCH), scores.argmin()
@@ -88,6 +90,9 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
         scale = jnp.where(tracked, distances[best], jnp.inf).min()
         copies = (distances <= _APART * scale) & (scores[None] < scores[:, None])
         stays |= (scores <= ABOUT_AS_TIGHT * scores[best]) & ~copies.any(axis=1)
+        loosest = jnp.where(tracked, scores, 0).argmax()
+        elsewhere = jnp.where(distances[best] > _APART * distances[best, loosest], scores, jnp.inf)
+        stays |= (slots == elsewhere.argmin()) & (_FITS * elsewhere < scores[loosest])
 
     free = ~state.valid & (state.status != int(Status.DROPPED))
     wanted = (_PATHS if small else 1) - searching.sum()

@@ -23,13 +23,12 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap, when
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import squared_norm, take
-from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
+from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT, EXACT
 from jax_oblivious._tracking import anchoring
 from jax_oblivious._tracking.anchoring import NOISE_CHANGE, Decoded
-from jax_oblivious._tracking.interface import Anchor, Renewable, View
+from jax_oblivious._tracking.interface import FORMAT_VERSION, Anchor, Renewable, look
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import (
-    FORMAT_VERSION,
     DescentState,
     Ledger,
     Role,
@@ -77,6 +76,7 @@ def _unfollowed(decoded: Decoded, roll: _Roll) -> Array:
     """
     masses, clusters = decoded.found.masses, decoded.clusters
     following = roll.valid & roll.ledger.has_role(Role.CLUSTER) & ~has(roll.status, Status.NO_MATCH)
+    following &= (np.arange(len(following)) > 0) | ~roll.anchor.bulk.in_use  # it has a twin
     seen = (anchoring.alike(masses[:, None], masses[None]) & clusters[None]).sum(axis=1)
     followed = anchoring.alike(masses[:, None], roll.anchor.mass[None]) & following[None]
     return clusters & (seen > followed.sum(axis=1))
@@ -128,7 +128,10 @@ def _standing(state: DescentState) -> _Standing:
     stage |= (state.valid & lost & (ledger.stage_score == 0)).any()
     due &= stage & state.valid & ~ledger.has_role(Role.FIXED)
     due = jnp.where(step == 0, np.arange(len(due)) == 0, due)
-    return _Standing(stage, due, grown, settled[tracked.argmin()], beaten, scores.min())
+    # An exact fit never stops getting tighter, and it may be a fit to stuck targets.
+    loosest = jnp.where(tracked < jnp.inf, tracked, 0).argmax()
+    judged = jnp.where(tracked.min() < EXACT * tracked[loosest], loosest, tracked.argmin())
+    return _Standing(stage, due, grown, settled[judged], beaten, scores.min())
 
 
 def _retire(state: DescentState, roll: _Roll, standing: _Standing) -> DescentState:
@@ -179,13 +182,16 @@ class Stages:
             jnp.arange(len(roll.due), dtype=jnp.int32),
         )
         key = jax.random.fold_in(checks.wrap_key(state.keys[slot]), 2**31)
-        batch = draw_batch(self.oracle, key, take(at, slot), self.rows, self.microbatch_size)[0]
-        frame = tracker.frame(old.shared)
-        view = View(batch, batch.sketch(frame.seed))
+        params, frame = take(at, slot), tracker.frame(old.shared)
+        batch = draw_batch(self.oracle, key, params, self.rows, self.microbatch_size)[0]
+        view, scales = look(batch, params, frame.seed, old.leaf_scales, tracker.alpha, fresh=first)
+        scales = jnp.where(first, scales, old.leaf_scales)
         decoded = anchoring.decode(tracker, frame, view)
         entries = _assign(decoded, roll, slot, centres[slot])
-        entries = once(jnp.where(first, anchoring.entry_of(tracker, slots), entries))
-        new = anchoring.start(tracker, decoded, view, jnp.where(roll.due.any(), entries, -1))
+        entries = once(jnp.where(first, anchoring.entry_of(tracker, decoded, slots), entries))
+        new = anchoring.start(
+            tracker, decoded, view, scales, jnp.where(roll.due.any(), entries, -1)
+        )
 
         roles = jnp.where(decoded.found.sets.is_core[entries], int(Role.CORE), int(Role.CLUSTER))
         if tracker.guards:
@@ -202,7 +208,9 @@ class Stages:
         shared, status = optax.tree.where(first, (new.shared, new.status), (old.shared, old.status))
         statuses = jnp.where(new.valid & (slots != slot), int(Status.OK), roll.status)
         return _Roll(
-            Anchor(old.valid | new.valid, mass, status, old.version, shared, tracks),
+            Anchor(
+                old.valid | new.valid, mass, status, old.version, shared, tracks, scales, old.bulk
+            ),
             table,
             roll.valid | new.valid,
             jnp.where(first, slot_statuses(new.valid, status, status), statuses),

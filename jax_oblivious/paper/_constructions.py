@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_oblivious._boundary.arrays import as_array
 from jax_oblivious._boundary.checks import check_alpha, check_count, check_key
 from jax_oblivious._boundary.oracle import Oracle
-from jax_oblivious._boundary.rows import as_array
 
 
 def indistinguishable_oracles() -> tuple[Oracle, Oracle]:

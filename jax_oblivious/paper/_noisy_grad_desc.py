@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -16,6 +17,7 @@ from jax_oblivious._boundary.oracle import Loss, Oracle, anchor_size, check_para
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._boundary.status import slot_statuses, worst_of
+from jax_oblivious._cluster.agreement import tightness
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.blocks import map_live, paths_at_once
 from jax_oblivious._jax.numerics import take
@@ -51,24 +53,24 @@ class Paths(Iterates):
     """`Iterates` that can choose among themselves. As a tuple they have the same four fields."""
 
     _scores: Any = None
-    _rivals: Any = None
+    _verdicts: Any = None
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self._scores, self._rivals), None
+        return (*self, self._scores, self._verdicts), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> "Paths":
         paths = cls(*children[:-2])
-        paths._scores, paths._rivals = children[-2:]
+        paths._scores, paths._verdicts = children[-2:]
         return paths
 
     def _replace(self, **fields: Any) -> "Paths":
         changed = Iterates(*self)._replace(**fields)
-        return self.tree_unflatten(None, (*changed, self._scores, self._rivals))
+        return self.tree_unflatten(None, (*changed, self._scores, self._verdicts))
 
     def best_index(self, trusted_loss: Loss | None = None) -> Array:
         """As in `Solution`."""
-        return choosing.best_index(self, trusted_loss, self._scores, self._rivals)
+        return choosing.best_index(self, trusted_loss, self._scores, self._verdicts)
 
     def best(self, trusted_loss: Loss | None = None) -> PyTree:
         """As in `Solution`."""
@@ -133,15 +135,19 @@ def _runner(
             unused = jax.vmap(lambda slot: (slot, no_iterate(params)))(slots)
             at_once = paths_at_once(len(slots), size, inexact.budget)
             found = map_live(follow, unused, candidates.valid, at_once)[1]
-            score = choosing.scorer(oracle, inexact.alpha, min(4 * inexact.rows, _SCORED_ROWS))
+            lengths = choosing.measurer(oracle, min(4 * inexact.rows, _SCORED_ROWS))
             several = found.valid & (found.valid.sum() > 1)
-            own, between = jax.random.split(jax.random.fold_in(draw_key, 2**31))
-            scores = choosing.score_each(score, own, found.params, several, s_star.dtype)
-            rivals = choosing.rivals(score, between, found.params, scores)
+            own, other = jax.random.split(jax.random.fold_in(draw_key, 2**31))
+            base, whole = found.valid.argmax(), np.ones(1, np.float32)
+            ends = choosing.measure(lengths, own, found.params, base, whole, several[None])[0]
+            scores = jnp.where(several, tightness(ends, inexact.alpha), jnp.inf).astype(
+                s_star.dtype
+            )
+            verdicts = choosing.judge(lengths, other, found.params, scores, inexact.alpha, 0.0)
         # Step 6: return every path's result.
         own = worst_of((True, found.status), (True, candidates.status))
         found = found._replace(status=slot_statuses(candidates.valid, own, candidates.status))
-        return Paths.tree_unflatten(None, (*found, scores, rivals))
+        return Paths.tree_unflatten(None, (*found, scores, verdicts))
 
     return compiled()(run)
 

@@ -15,7 +15,7 @@ import optax
 from jax import Array, lax
 
 from jax_oblivious._boundary.checks import FEW_ROWS, MIN_CLEAN_ROWS
-from jax_oblivious._boundary.rows import PyTree, Rows, one_row
+from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, is_blank, worst_of
 from jax_oblivious._boundary.weights import cap_weights
@@ -27,7 +27,6 @@ from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.passes import map_rows
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
 from jax_oblivious._shift.result import ShiftEstimate, error_bar
-from jax_oblivious._sketch.narrow import SKETCH_SIZE
 from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
@@ -53,7 +52,6 @@ class Shifted(NamedTuple):
     inside: Array  # 1 for the rows that lie in most coordinates' windows
     rows_used: Array
     status: Array
-    glimpse: Array  # the first few rotated coordinates of the rows, which serve as a sketch
 
 
 class Estimate(NamedTuple):
@@ -108,7 +106,7 @@ def summariser(
     given = anchor_rows.count(present)
 
     def start(candidate: PyTree, mass: Array) -> Memory:
-        row = one_row(candidate, s2.dtype, anchor_rows.counters).deciding().matrix()
+        row = anchor_rows.like(candidate).deciding().matrix()
         centre = to_coordinates(seed, row)[0]
         reach, deviation = _far_rows.extent(s2, centre, mass, alpha, given)
         # The ladder of k must reach all of a cluster, which may hold far more than alpha.
@@ -166,14 +164,14 @@ def find_shift(
     inside = fit.near
     if weighted or rows.counters:
         inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
-    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status, s1[:, :SKETCH_SIZE])
+    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status)
 
 
-def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array, found: Shifted) -> Shifted:
+def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array) -> Shifted:
     """The answer for the anchor's own rows, of which the candidate holds these `members`."""
     position = rows.unflatten(from_coordinates(seed, memory.reference.centre, rows.width))
     status = worst_of((members.sum() < MIN_CLEAN_ROWS, Status.FEW_ROWS))
-    return Shifted(memory.shift, position, members, members.sum(), status, found.glimpse)
+    return Shifted(memory.shift, position, members, members.sum(), status)
 
 
 def estimate(

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._boundary import checks
-from jax_oblivious._boundary.rows import as_array, as_rows
+from jax_oblivious._boundary.arrays import as_array
+from jax_oblivious._boundary.rows import as_rows
 from jax_oblivious._jax.numerics import working_dtype
 from jax_oblivious._kernels import intervals, rotations
 from jax_oblivious._kernels.rotations import Rotation
@@ -20,7 +21,7 @@ _MAX_HAAR_DIM = 8192
 
 def _columns(name: str, values: Any) -> Array:
     """Axis 0 moved last, where the kernels want it."""
-    values = as_rows(name, as_array(name, values)).leaves[0]
+    values = as_rows(name, as_array(name, values, is_sample=True)).leaves[0]
     return jnp.moveaxis(values.astype(working_dtype(values.dtype)), 0, -1)
 
 

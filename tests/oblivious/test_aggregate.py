@@ -221,9 +221,9 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
 @pytest.mark.integration
 def test_format_version_1_opens():
     """Saved one step after anchoring on `overlapping(0, 8192)`. Never regenerate this file."""
-    state = flax.serialization.from_bytes(TX.init(PARAMS), SAVED.read_bytes())
+    state = jo.migrate(flax.serialization.msgpack_restore(SAVED.read_bytes()), TX.init(PARAMS))
     offset = flat(state.anchor.tracks.offset)
-    assert state.anchor.version == 1 and norm(offset) > 0.5
+    assert norm(offset) > 0.5
     # The stored window lies in the sketch's space, so this also pins the sketch's map.
     seed, unit = state.anchor.shared
     sketch = as_rows("rows", as_tree(overlapping(0, 128))).sketch(seed)

@@ -9,6 +9,7 @@ import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jax_oblivious as jo
@@ -21,28 +22,28 @@ DATA = Path(__file__).parents[1] / "data"
 descent = functools.cache(released.descent)
 
 
-def errors(state):
-    return np.abs(jax.vmap(lambda x: jax.flatten_util.ravel_pytree(x)[0])(state.params) - 3).max(1)
+def test_a_state_that_was_not_migrated_gets_an_error_that_says_so():
+    def old(name):
+        return pickle.loads((DATA / "0.3.0" / f"{name}-paper.pickle").read_bytes())
+
+    for use in (
+        lambda: released.chain("paper").update(released.rows_at(5, START), old("aggregate")),
+        lambda: jo.aggregate(KEY, 0.25, anchor=old("aggregate")[0].anchor, estimator="paper"),
+        lambda: descent("paper").step(old("descent")),
+        lambda: jo.prune(old("descent"), optax.tree.norm),
+    ):
+        with pytest.raises(ValueError, match=r"jo\.migrate"):
+            use()
 
 
 @pytest.mark.integration
-def test_a_descent_that_is_restored_into_a_template_runs_in_a_loop_with_its_first_anchor():
-    run, data = descent("paper"), (DATA / "0.3.0" / "descent-paper.msgpack").read_bytes()
-    state = flax.serialization.from_bytes(jax.eval_shape(run.init, KEY, START), data)
-    state = jax.lax.fori_loop(0, 20, lambda _, state: run.step(state)[0], state)
-    assert errors(state)[1] < 0.05 and state.anchor.version == 1
-
-
-@pytest.mark.parametrize("kind", ["msgpack", "pickle"])
-@pytest.mark.integration
-def test_a_paper_aggregate_that_was_not_migrated_runs_in_a_loop(kind):
-    tx, data = released.chain("paper"), (DATA / "0.3.0" / f"aggregate-paper.{kind}").read_bytes()
-    template, moved = tx.init(START), jax.tree.map(lambda leaf: leaf + 1, START)
-    old = pickle.loads(data) if kind == "pickle" else flax.serialization.from_bytes(template, data)
-    own, rows = jo.aggregate(KEY, 0.25, estimator="paper"), released.rows_at(5, moved)
-    state, updates = jax.lax.scan(lambda x, _: own.update(rows, x)[::-1], old[0], length=3)
-    assert np.abs(flat(updates) + 2).max() < 0.05 and state.status == jo.Status.OK
-    assert state.anchor.version == 1 < jo.migrate(old, template)[0].anchor.version
+def test_a_state_of_a_later_format_is_reported_and_left_alone():
+    tx, rows = jo.aggregate(KEY, 0.25), released.rows_at(0, START)
+    state = tx.update(rows, tx.init(START))[1]
+    later = state._replace(anchor=state.anchor._replace(version=jnp.int32(99)))
+    update, state = tx.update(rows, later)
+    assert state.status == jo.Status.WRONG_STATE and not flat(update).any()
+    chex.assert_trees_all_equal(state.anchor, later.anchor)
 
 
 def spoilt(change):

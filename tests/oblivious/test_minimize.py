@@ -1,7 +1,6 @@
 import functools
 import gc
 import weakref
-from pathlib import Path
 
 import chex
 import flax.serialization
@@ -21,7 +20,6 @@ ORACLE = jo.problems.corrupt(
 SETTINGS = {"alpha": 0.25, "optimizer": optax.sgd(0.3), "batch_size": 96}
 RUN = jo.descent(ORACLE, **SETTINGS)
 STEP = jax.jit(RUN.step)
-SAVED = Path(__file__).parents[1] / "data" / "descent-v1.msgpack"
 
 
 def loss(x):
@@ -67,17 +65,6 @@ def test_the_public_step_is_the_same_run_and_survives_a_checkpoint():
     chex.assert_trees_all_equal(state, restored)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, template)
     np.testing.assert_allclose(state.params, default_solution().params, atol=1e-4)
-
-
-@pytest.mark.integration
-def test_format_version_1_opens():
-    """Saved after three steps of `RUN`. Never regenerate this file."""
-    state = flax.serialization.from_bytes(RUN.init(KEY, START), SAVED.read_bytes())
-    assert (state.anchor.version, state.step) == (1, 3)
-    for _ in range(30):
-        state, _ = STEP(state)
-    state = jo.prune(state, loss)
-    assert norm(state.params[state.valid] - 3) < 0.1
 
 
 @pytest.mark.integration
