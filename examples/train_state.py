@@ -1,7 +1,7 @@
 """Flax's `TrainState` under a faulty majority. It needs `flax`.
 
 `TrainState.apply_gradients` passes nothing on to the optimiser, so it cannot pass `trusted`.
-Without that, `aggregate_sources` follows the majority and reports OK. A subclass mends it.
+Without that, `aggregate_sources` follows the majority and reports AMBIGUOUS. A subclass mends it.
 """
 
 import flax.linen as nn

@@ -73,7 +73,9 @@ def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
     if not any(lengths.values()):
         raise ValueError("data has no examples.")
     arrays, masks = zip(*leaves, strict=True)
-    return DatasetOracle(loss, structure.unflatten(arrays), jnp.asarray(np.any(masks, axis=0)))
+    return DatasetOracle(
+        loss, jax.tree.unflatten(structure, arrays), jnp.asarray(np.any(masks, axis=0))
+    )
 
 
 def split_oracle(oracle: Oracle) -> tuple[Callable[..., Any], PyTree | None]:

@@ -27,8 +27,10 @@ _BUDGET, _PULL = 10.0, 2.5  # in sizes, in most batches: the mean distance, and 
 _SURGE = 2.5  # times those in any one batch, which may hold more rare rows than usual
 _OFF_CENTRE = 4.0  # spreads: a longer mean is the gradient of a far start, and no part of the size
 _EDGE_STEP = 1.3  # the factor by which the edge may move in a batch
-_SUDDEN = 30.0  # times the latest size: rows this long among zeros are a fault
+_MARGIN = 4.0  # the edge lies this many times nearer than the rows that are refused
+_SUDDEN = 30.0  # no step of training changes the size by such a factor
 _FAR, _TIGHT = 3.0, 2.0  # in median distances: a far row, and the width of a group or ray
+_NARROW = 0.05  # or else its width, over its distance
 _PROBES, _FEWEST_TOGETHER = 32, 3
 
 
@@ -39,7 +41,7 @@ class Bulk(NamedTuple):
         in_use: False where slot 0 follows a candidate that the user gave.
         size: the largest mean length that the bulk has had beside rare rows. The present one will
             not do, since it collapses once the model has learnt to ignore them.
-        latest: the size that the latest batch was judged by.
+        latest: its mean length in the latest batch.
         edge: in sizes, the running median of the distance beyond which rows were refused. It keeps
             out a few corrupted rows in a batch where they happen to fit the budget.
     """
@@ -65,7 +67,7 @@ def _at(ordered: Array, count: Array) -> Array:
     return jnp.append(ordered, jnp.inf)[jnp.ceil(count).astype(jnp.int32).clip(1) - 1]
 
 
-def _nearest_group(offsets: Array, distances: Array, far: Array) -> Array:
+def _nearest_group(points: Array, distances: Array, far: Array) -> Array:
     """The distance of the nearest tight group or ray among the `far` rows, or infinity.
 
     Some far rows are probes. One lies in a group if most rows that go its way are about as near to
@@ -73,7 +75,7 @@ def _nearest_group(offsets: Array, distances: Array, far: Array) -> Array:
     with a single feature, they must also be near along it.
     """
     usable, dtype = distances < jnp.inf, distances.dtype
-    points, lengths = jnp.where(usable[:, None], offsets, 0), jnp.where(usable, distances, 0)
+    lengths = jnp.where(usable, distances, 0)
     probes = spread_indices(jnp.uint32(0), far, min(_PROBES, len(far)))
     places, squares = lengths[probes][:, None], (lengths**2)[None]
     along = matmul(ratio(points[probes], places), points.T)
@@ -81,8 +83,10 @@ def _nearest_group(offsets: Array, distances: Array, far: Array) -> Array:
     shares = normalized((distances <= _FAR).astype(dtype))
     usual, spread = matmul(across, shares).clip(0)[:, None], matmul(squares[0], shares)
     same_way = far[None] & (along > jnp.maximum(0.7 * lengths[None], places / _GAP))
-    near = same_way & (across <= _TIGHT**2 * usual + 1e-5 * squares)  # the last term is rounding
-    near &= (usual > 0.75 * spread) | ((along - places) ** 2 <= _TIGHT**2 * spread)
+    near = same_way & (across <= _TIGHT**2 * usual + _NARROW**2 * squares)
+    inner = (distances <= 1).astype(dtype)  # the foot of a ray must not make the bulk a line
+    wide = matmul(across, inner)[:, None] > 0.75 * matmul(squares[0], inner)
+    near &= wide | ((along - places) ** 2 <= _TIGHT**2 * spread)
     most = (same_way.sum(axis=1, dtype=dtype) / 2).clip(_FEWEST_TOGETHER)
     grouped = near.sum(axis=1, dtype=dtype) >= most
     grouped &= matmul(near.astype(dtype), lengths) >= usable.sum(dtype=dtype) / 2
@@ -126,26 +130,32 @@ def keep(bulk: Bulk, sketch: Array, present: Array, centre: Array, own: Array) -
     ends = jnp.append(outward[1:], jnp.inf) > _GAP * outward
     ends &= counts >= own.clip(max=usable - zeros)
     ends &= outward[jnp.arange(len(outward)) * 2 // 5] <= tail  # two fifths of it are bulk
-    ends &= outward < _nearest_group((sketch - centre[None]) / unit, distances, far) / 2
+    offsets = jnp.where((distances < jnp.inf)[:, None], (sketch - centre[None]) / unit, 0)
+    group = _nearest_group(offsets, distances, far)
+    ends &= outward < group / 2
 
     spread = jnp.minimum(means[ends.argmax()] * (variety / 2).clip(1, _GAP), tail)
     spread = jnp.where(ends.any(), spread, 1)
     size = jnp.minimum(jnp.hypot(spread, norms(centre) / unit), _OFF_CENTRE * spread)
-    sudden = on_zeros & (bulk.latest > 0) & (size * unit > _SUDDEN * bulk.latest)
-    known, size = (unit < jnp.inf) & ~sudden, jnp.maximum(size, bulk.size / unit)
+    sudden = (
+        on_zeros & (bulk.latest > 0) & (size * unit > _SUDDEN * jnp.maximum(bulk.latest, bulk.size))
+    )
+    remembered = jnp.where(_SUDDEN * size * unit < bulk.latest, 0, bulk.size)  # a new loss scale
+    known, latest = (unit < jnp.inf) & ~sudden, size * unit
+    size = jnp.maximum(size, remembered / unit)
 
-    offsets = jnp.where((distances < jnp.inf)[:, None], (sketch - centre[None]) / unit, 0)
     costs = jnp.maximum(means / _BUDGET, _pulls(offsets, distances, zero) / _PULL)
 
     def widest(budget: float, reach: Array | float) -> Array:
         return jnp.where(ends & (costs <= budget * size) & (outward < reach), counts, 0).max()
 
     refused = _at(outward, jnp.maximum(widest(1, jnp.inf), own) + 1)
-    refused = jnp.minimum(refused / _GAP / size, _SURGE * _BUDGET * usable)
-    edge = refused.clip(bulk.edge / _EDGE_STEP, bulk.edge * _EDGE_STEP)
+    inward = jnp.where(group < 2 * refused, _EDGE_STEP**3, _EDGE_STEP)  # a group is surer evidence
+    refused = jnp.minimum(refused / _MARGIN / size, _SURGE * _BUDGET * usable)
+    edge = refused.clip(bulk.edge / inward, bulk.edge * _EDGE_STEP)
     edge = jnp.where(on_zeros | (bulk.edge == 0), refused, edge)
     count = widest(_SURGE, edge * size)
     rows = zero | ((distances <= _at(outward, count)) & (count > 0))
     kept = Kept(rows, rows & far, known & (on_zeros | (rows & far).any()))
-    largest = jnp.where(kept.differs, size * unit, bulk.size)
-    return kept, optax.tree.where(known, Bulk(bulk.in_use, largest, size * unit, edge), bulk)
+    largest = jnp.where(kept.differs, size * unit, remembered)
+    return kept, optax.tree.where(known, Bulk(bulk.in_use, largest, latest, edge), bulk)

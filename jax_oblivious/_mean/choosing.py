@@ -91,7 +91,8 @@ def judge(
 
     1. One that fits many more rows, as the right three quarters do beside a stuck quarter.
     2. Slot 0, if it keeps most rows and leaving some out gains little. Or if the gain is no sign
-       of a fit, because it goes on beyond the model, as when a classifier ignores a class.
+       of a fit, as when a classifier ignores a class: a fit also shortens the shortest rows, and
+       loses its gain beyond the model.
     """
     best, slots = scores.argmin(), jnp.arange(len(scores))
     others = (scores < jnp.inf) & (slots != best)
@@ -114,7 +115,8 @@ def judge(
     def looser(factor: float) -> Array:
         return plain[0] & (scores[0] > factor * scores[best]) & (fresh[0] > factor * fresh[best])
 
-    fits = looser(_TIGHTER) & (beyond[0] > _TIGHTER * fresh[best])
+    inner = tightness(at, alpha / 4)
+    fits = looser(_TIGHTER) & (beyond[0] > _TIGHTER * fresh[best]) & (inner[best] < inner[0])
     chosen = jnp.where(plain[0] & ~fits & ~wider.any(), 0, chosen)
     # A skewed tail or a few far rows may be noise or corruption.
     shorter = (ABOUT_AS_TIGHT * at[best] < at[0]).mean()

@@ -19,7 +19,7 @@ def _agree(points: Array, members: Array, others: Array) -> Array:
     counts = ones.sum(axis=1)
     centres = matmul(ratio(ones, counts[:, None]), points)
     scatter = matmul(ones[0], squared_norm(points - centres[0][None]))
-    chance = _CHANCE * ratio(1, counts).sum()
+    chance = _CHANCE * (1 / counts.clip(1)).sum()
     return squared_norm(centres[0] - centres[1]) * (counts[0] - 1) > chance * scatter
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -200,7 +200,7 @@ def check_format(name: str, anchor: Anchor) -> None:
 def with_rare_rows(view: View, centre: Array, rows_used: Array) -> tuple[Kept, Bulk]:
     """The rows that a path keeps if it `keeps_rare`, and found these around `centre`."""
     present = jnp.ones(len(view.sketch), bool) if view.present is None else view.present
-    kept, bulk = rare_rows.keep(view.bulk, view.sketch, present, centre, rows_used)
+    kept, bulk = rare_rows.keep(cast(Bulk, view.bulk), view.sketch, present, centre, rows_used)
     applies = view.keeps_rare & bulk.in_use & (rows_used > 0)
     return kept._replace(differs=kept.differs & applies), optax.tree.where(applies, bulk, view.bulk)
 

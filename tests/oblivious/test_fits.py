@@ -113,12 +113,50 @@ def test_children_inherit_the_schedule_and_a_checkpoint_resumes_the_search():
     chex.assert_trees_all_equal(state, restored)
 
 
-def test_no_path_starts_after_pruning_and_a_clearly_better_search_path_survives_it():
+def test_a_clearly_better_search_path_survives_pruning():
     run, _, state = midway()
     state = jo.prune(state, lambda w: jnp.sum((w - TRUTH) ** 2))
+    assert state.valid.sum() == 1
     for _ in range(100):
         state, _ = run.step(state)
-    assert state.valid.sum() == 1 and norm(state.params[state.valid] - TRUTH) < 0.2
+    assert norm(state.params[state.valid] - TRUTH, 1).min() < 0.2
+
+
+@pytest.mark.parametrize("prune_after", [None, 8])
+def test_a_trusted_loss_does_not_spoil_the_run(prune_after):
+    def trusted(w):
+        return jnp.sum((w - TRUTH) ** 2)
+
+    for seed in range(5):
+        found = solve(
+            data(seed), jax.random.key(seed), trusted_loss=trusted, prune_after=prune_after
+        )
+        assert found.valid.sum() == 1 and norm(found.best() - TRUTH) < 0.2, seed
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("stuck_at", [0, 7])
+def test_the_right_three_quarters_beat_a_quarter_of_stuck_targets(stuck_at, seed):
+    x, noise = data(seed)["x"], 0.3 * np.random.default_rng(seed).normal(size=1000)
+    y = np.where(np.arange(1000) < 260, stuck_at, x @ TRUTH + noise)
+    with pytest.warns(UserWarning, match="Only trusted data can decide"):
+        assert norm(solve({"x": x, "y": y}, jax.random.key(seed)).best() - TRUTH) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_clean_data_best_is_least_squares_or_says_that_it_is_not(seed):
+    x, noise = data(seed)["x"], np.random.default_rng(seed + 9).normal(size=1000)
+    y = x @ TRUTH + noise
+    with warnings.catch_warnings(action="error"):
+        assert norm(solve({"x": x, "y": y}).best() - least_squares(x, y)) < 0.08
+    with pytest.warns(UserWarning, match=r"slots \[0.*trusted"):
+        solve({"x": x, "y": x @ TRUTH + np.exp(noise)}).best()
+
+
+def test_masked_targets_are_wrong_ones():
+    examples = data(0)
+    examples["y"] = np.ma.masked_equal(examples["y"] * (np.arange(1000) < 300), 0)
+    assert norm(solve(examples).best() - TRUTH) < 0.2
 
 
 def test_the_oracle_draws_every_example_alike_and_a_hidden_nan_spoils_its_row():

@@ -71,6 +71,17 @@ def check_data_parallel():
         large = [size for size in transfers(update) if size > 8 * 1024]
         assert large == [200 * 120] * sums  # the second is the anchor's, behind a branch
         assert_follows_the_clean_rows(update, state, 8, lambda rows: place(rows, mesh, "d"))
+        assert_refuses_summed_gradients(tx, mesh)
+
+
+def assert_refuses_summed_gradients(tx, mesh):
+    def step(w, state, x):
+        gradients = jax.vmap(jax.grad(lambda w, x: (x @ w) ** 2), (None, 0))(w, x)
+        return tx.update(gradients, state)
+
+    step = jax.shard_map(step, mesh=mesh, in_specs=(P(), P(), P("d")), out_specs=P())
+    with np.testing.assert_raises_regex(ValueError, r"same on every device along 'd'.*pcast"):
+        jax.eval_shape(step, jnp.ones(20), tx.init(jnp.ones(20)), jnp.ones((8, 20)))
 
 
 def check_the_papers_estimator_gathers_the_rows():

@@ -40,10 +40,11 @@ def test_a_lone_huge_row_among_zeros_is_judged_by_the_rows_before_it(tx):
 
 
 @pytest.mark.integration
-def test_a_minority_that_sits_on_zeros_beside_other_rows_is_reported():
+def test_a_few_rows_beside_zeros_count_as_in_the_mean_and_are_reported():
     tx, rows = jo.aggregate(KEY, 0.25), np.tile(padded(2), (16, 1))
     update, state = tx.update(rows, tx.init(rows[0]))
-    assert not update.any() and state.status == AMBIGUOUS
+    np.testing.assert_allclose(update, rows.mean(0), atol=1e-6)
+    assert state.status == AMBIGUOUS
 
 
 def test_a_dead_replica_is_named_and_a_reversed_one_is_still_found_beside_it():
