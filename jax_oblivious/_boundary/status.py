@@ -46,9 +46,9 @@ _MESSAGES = {
         "Two shifts match about equally well, or a path lost its cluster and may now follow "
         "another. Use more rows, and check that the corruption is alike; or choose among the "
         "paths again by a trusted loss. Or so many rows are exactly zero that the rest could be "
-        "either the gradient or faults: hide padding with row_mask. Or the sources split into "
-        "groups, and the update follows the largest: pass a trusted gradient, choose a candidate, "
-        "or set alpha above 1/2 if most sources are honest."
+        "either the gradient or faults: hide padding with row_mask. Or the rows split into "
+        "groups, and the update follows a guess: choose a candidate, give aggregate_sources a "
+        "trusted gradient, or set alpha above 1/2 if most rows are honest."
     ),
     Status.ALPHA_TOO_LARGE: (
         "Fewer than alpha of the rows lie together, so the result rests on those that do. "

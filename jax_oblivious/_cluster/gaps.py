@@ -77,8 +77,8 @@ def clarity(outward: Array, known: Array | None = None) -> Array:
 
     before, after = inside.astype(logs.dtype), (usable - inside).clip(1).astype(logs.dtype)
     width = (logs - _at(logs, (inside - 1) // 4)).clip(max=2 * CLEAR)
-    part, least = (constant + each / before for constant, each in (_LEAST_PART, _LEAST_GAP))
-    least = jnp.maximum(width * part, least)
+    part, floor = (constant + each / before for constant, each in (_LEAST_PART, _LEAST_GAP))
+    least = jnp.maximum(width * part, floor)
     least = jnp.maximum(least, (_CHANCE + strays.astype(logs.dtype)) / after)
     if known is not None:
         least = jnp.where(logs + step > jnp.log(known) / 2, least.clip(max=part), least)

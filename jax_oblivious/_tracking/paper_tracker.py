@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import optax
@@ -138,7 +138,8 @@ class PaperTracker:
         kept, bulk = with_rare_rows(view, found.centre, reading.rows_used)
         shares = ones = kept.rows.astype(reading.rows_used.dtype)
         if view.sample_weights is not None:
-            shares = cap_weights(ones, view.sample_weights, view.present, kept.rows, self.alpha)
+            present = cast(Array, view.present)
+            shares = cap_weights(ones, view.sample_weights, present, kept.rows, self.alpha)
         gradient = view.batch.rare_sum(normalized(shares), kept.differs, reading.gradient)
         reading = widened(reading, kept, kept.rows, view, self.alpha)
         return reading._replace(gradient=gradient, bulk=bulk)

@@ -15,6 +15,7 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
+from jax_oblivious._cluster.sample import ABOUT
 from jax_oblivious._jax.numerics import ratio, squared_norm
 from jax_oblivious._tracking import anchoring
 from jax_oblivious._tracking.anchoring import NOISE_CHANGE, Decoded
@@ -25,6 +26,7 @@ _PATIENCE = 24  # batches in a row that may fail to match any other, as in a bur
 _STREAK = 8  # batches in a row in which the noise must have changed
 _HEAVIER = 1.5  # a set this much heavier than the path's own has taken in another cluster
 _RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
+_APART = 1.5  # spreads: two sets this far apart share no rows to speak of
 _STEPS_AN_OCTAVE, _LOWEST = 4, -1100  # of the noise's level, and the least octave of any float
 
 
@@ -105,13 +107,22 @@ def _after_a_change(
     return jnp.where(narrows, best, jnp.where(exists, same, -1)), narrows & rivalled
 
 
+def _has_rival(decoded: Decoded, alpha: float) -> Array:
+    """Whether the first entry is a cluster, and another apart from it could be the clean one."""
+    found = decoded.found
+    gaps = squared_norm(found.sets.means - found.sets.means[:1])
+    apart = decoded.clusters & (gaps > _APART**2 * (found.sets.spreads + found.sets.spreads[0]))
+    apart &= (found.masses >= ABOUT * alpha) & (found.looseness < found.looseness[0] + _RIVAL)
+    return decoded.clusters[0] & apart.any()
+
+
 def renew(
-    tracker: Renewable, state: AggregateState, view: View, centre: Array
+    tracker: Renewable, state: AggregateState, view: View, centre: Array, unguided: bool
 ) -> tuple[AggregateState, Any, Array]:
     """The state after anchoring on this batch, a plan for the new track, and whether to take it.
 
     `centre` is where the old track lies in the sketch. The tracks are left to the caller, so that
-    nothing here works at full width.
+    nothing here works at full width. An `unguided` path has no candidate that the user chose.
     """
     old, watch = state.anchor, Watch.unpack(state.probation)
     frame = Frame(tracker.frame(old.shared).seed, jnp.zeros((), view.sketch.dtype))
@@ -128,6 +139,8 @@ def renew(
     entry, valid = found.entries(index)
 
     doubtful = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
+    if unguided:
+        doubtful |= ~inherits & _has_rival(decoded, tracker.alpha)
     status = worst_of((~changed, found.status), (changed, old.status), (doubtful, Status.AMBIGUOUS))
     usable = ~is_blank(found.status) & ~decoded.sample.at_rest & (valid | ~changed)
     shared = tracker.shared(decoded.frame)

@@ -88,7 +88,7 @@ def make_anchor(
 def aggregate(
     key: Array,
     alpha: float,
-    candidate: int | Array = 0,
+    candidate: int | Array | None = None,
     *,
     sigma: checks.Scalar | None = None,
     anchor: Anchor | None = None,
@@ -107,7 +107,8 @@ def aggregate(
         key: a PRNG key. Models that share a key and a first batch share one list.
         alpha: a lower bound on the fraction of clean rows; a static number.
         candidate: the slot of the list to follow, below `floor(4 / alpha)`; it may be traced.
-            Slot 0 is the best guess, and for `alpha > 1/2` the answer.
+            Slot 0 is the best guess, and for `alpha > 1/2` the answer. None follows it too, but
+            its status is `AMBIGUOUS` if the first batch has several clusters that could be clean.
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
         anchor: the result of `make_anchor`. By default the first usable batch is the anchor.
         axis_name: inside `jax.shard_map` or `jax.pmap`, the axis over which the rows are spread.
@@ -132,12 +133,13 @@ def aggregate(
         _check_origin("anchor", anchor, paper)
         anchor = on_this_process(anchor)
     size = check_list_size(None, alpha) if anchor is None else len(anchor.valid)
-    checks.check_candidate(candidate, size)
+    unguided, slot = candidate is None and alpha <= 0.5, 0 if candidate is None else candidate
+    checks.check_candidate(slot, size)
     devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)
-    settings = Settings(alpha, paper, devices, reanchor, anchors=reanchor or anchor is None)
+    settings = Settings(alpha, paper, devices, reanchor, reanchor or anchor is None, unguided)
 
     def init(params: PyTree) -> AggregateState:
-        params, index = keywords.check_model(params), jnp.array(candidate, jnp.int32)
+        params, index = keywords.check_model(params), jnp.array(slot, jnp.int32)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None or not jax.tree.leaves(params):
             own = anchoring.blank_anchor(tracker_for(paper, alpha, sigma), params, dtype)

@@ -243,3 +243,10 @@ def test_the_state_and_the_scratch_memory_are_small_beside_the_rows():
     assert sum(x.size for x in jax.tree.leaves(state)) < 1.01 * 32769
     chex.assert_trees_all_close(update, jax.tree.map(lambda x: x[0], rows))
     chex.assert_trees_all_equal_dtypes(update, params)
+
+
+def test_without_a_chosen_candidate_a_rival_cluster_is_reported():
+    rows = np.random.default_rng(0).normal(size=(2, 128, DIM)).astype("f")
+    rows[:, :90] += 30
+    assert feed(*rows)[1].status == jo.Status.AMBIGUOUS
+    assert feed(*rows, tx=jo.aggregate(KEY, 0.25, 0))[1].status == jo.Status.OK
