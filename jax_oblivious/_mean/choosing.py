@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jax_oblivious._boundary.checks import warn
@@ -69,10 +70,9 @@ def measure(
 
     def one(entry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slot, way, _ = entry
-        point = jax.tree.map(
-            lambda x: (way * x[slot] + (1 - way) * x[base]).astype(x.dtype), params
-        )
-        return slot, way, lengths(key, point)
+        near, far = take(params, base), take(params, slot)
+        point = jax.tree.map(lambda a, b: a + way.astype(a.dtype) * (b - a), near, far)
+        return slot, way, lengths(key, optax.tree.where(way == 1, far, point))
 
     like, slots = jax.eval_shape(lengths, key, take(params, 0)), among.shape[1]
     found = jnp.full((among.size, *like.shape), jnp.inf, like.dtype)
@@ -123,7 +123,12 @@ def judge(
     doubt = ~looser(_FAR) | (shorter > share - _RARE)
     rivals |= (slots == 0) & fits & doubt & ~wider.any()
     rivals |= (slots == best) & (wider.any() | (looser(ABOUT_AS_TIGHT) & ~fits))
-    return jnp.where(slots == chosen, int(Verdict.CHOSEN), rivals * int(Verdict.RIVAL))
+    return jnp.where(rivals & (slots != chosen), int(Verdict.RIVAL), only(chosen, len(slots)))
+
+
+def only(chosen: Array, size: int) -> Array:
+    """The verdicts on a list in which one model is chosen, and has no rival."""
+    return jnp.where(jnp.arange(size) == chosen, int(Verdict.CHOSEN), int(Verdict.NONE))
 
 
 def best_index(result: Any, trusted_loss: Loss | None, scores: Array, verdicts: Array) -> Array:

@@ -139,9 +139,7 @@ def _runner(
             else:
                 losses = choosing.trusted_losses(state.params, state.valid, loss)
                 state = keep_lowest(state, losses, keep)
-                verdicts = (jnp.arange(len(losses)) == losses.argmin()) * int(
-                    choosing.Verdict.CHOSEN
-                )
+                verdicts = choosing.only(losses.argmin(), len(losses))
         state = with_ledger(state, ledger_of(state)._replace(verdict=verdicts))
         history = jax.tree.map(lambda x: x[-steps:].swapaxes(0, 1), history)
         return Solution(state.params, state.valid, state.status, history, state)
