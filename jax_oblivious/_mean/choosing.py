@@ -119,7 +119,7 @@ def judge(
     fits = looser(_TIGHTER) & (beyond[0] > _TIGHTER * fresh[best]) & (inner[best] < inner[0])
     chosen = jnp.where(plain[0] & ~fits & ~wider.any(), 0, chosen)
     # A skewed tail or a few far rows may be noise or corruption.
-    shorter = (ABOUT_AS_TIGHT * at[best] < at[0]).mean()
+    shorter = (ABOUT_AS_TIGHT * at[best] < at[0]).mean(dtype=at.dtype)
     doubt = ~looser(_FAR) | (shorter > share - _RARE)
     rivals |= (slots == 0) & fits & doubt & ~wider.any()
     rivals |= (slots == best) & (wider.any() | (looser(ABOUT_AS_TIGHT) & ~fits))

@@ -180,9 +180,8 @@ def weigh_round(
         promised = core_size(alpha, given, reports.sources)
         points = ratio(records.mean.T, guidance.length)
         split = groups.are_split(points, rows.usable, weights == 0, promised)
-        status = worst_of(
-            (True, status), (split & (guidance.trusted_rounds == 0), Status.AMBIGUOUS)
-        )
+        split &= (guidance.trusted_rounds == 0) & (guidance.candidate == 0)
+        status = worst_of((True, status), (split, Status.AMBIGUOUS))
     return Round(
         weights=weights,
         table=jnp.where(present[None], pack(records), reports.table),

@@ -57,6 +57,7 @@ class AggregateState(NamedTuple):
         anchor: that slot's part of the anchor; `anchor.version` is the format version.
         key_data: internal; the PRNG state.
         probation: internal; tells when to anchor again, and holds the share of the rows kept.
+        unguided: internal; whether the user has left the choice of a candidate to us.
     """
 
     status: Array
@@ -66,6 +67,7 @@ class AggregateState(NamedTuple):
     anchor: Anchor
     key_data: Array
     probation: Array
+    unguided: Any = None  # a pickle of an earlier format opens without it
 
 
 class Frame(NamedTuple):

@@ -117,12 +117,12 @@ def _has_rival(decoded: Decoded, alpha: float) -> Array:
 
 
 def renew(
-    tracker: Renewable, state: AggregateState, view: View, centre: Array, unguided: bool
+    tracker: Renewable, state: AggregateState, view: View, centre: Array
 ) -> tuple[AggregateState, Any, Array]:
     """The state after anchoring on this batch, a plan for the new track, and whether to take it.
 
     `centre` is where the old track lies in the sketch. The tracks are left to the caller, so that
-    nothing here works at full width. An `unguided` path has no candidate that the user chose.
+    nothing here works at full width.
     """
     old, watch = state.anchor, Watch.unpack(state.probation)
     frame = Frame(tracker.frame(old.shared).seed, jnp.zeros((), view.sketch.dtype))
@@ -139,8 +139,8 @@ def renew(
     entry, valid = found.entries(index)
 
     doubtful = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
-    if unguided:
-        doubtful |= ~inherits & _has_rival(decoded, tracker.alpha)
+    if tracker.alpha <= 0.5:
+        doubtful |= state.unguided & ~inherits & _has_rival(decoded, tracker.alpha)
     status = worst_of((~changed, found.status), (changed, old.status), (doubtful, Status.AMBIGUOUS))
     usable = ~is_blank(found.status) & ~decoded.sample.at_rest & (valid | ~changed)
     shared = tracker.shared(decoded.frame)

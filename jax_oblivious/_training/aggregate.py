@@ -133,10 +133,10 @@ def aggregate(
         _check_origin("anchor", anchor, paper)
         anchor = on_this_process(anchor)
     size = check_list_size(None, alpha) if anchor is None else len(anchor.valid)
-    unguided, slot = candidate is None and alpha <= 0.5, 0 if candidate is None else candidate
+    slot = 0 if candidate is None else candidate
     checks.check_candidate(slot, size)
     devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)
-    settings = Settings(alpha, paper, devices, reanchor, reanchor or anchor is None, unguided)
+    settings = Settings(alpha, paper, devices, reanchor, anchors=reanchor or anchor is None)
 
     def init(params: PyTree) -> AggregateState:
         params, index = keywords.check_model(params), jnp.array(slot, jnp.int32)
@@ -157,6 +157,7 @@ def aggregate(
             anchor=own,
             key_data=jnp.array(jax.random.key_data(key)),
             probation=jnp.int32(0),
+            unguided=jnp.array(candidate is None),
         )
 
     def update(

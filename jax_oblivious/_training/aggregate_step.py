@@ -46,7 +46,6 @@ class Settings:
     devices: Devices
     reanchor: bool
     anchors: bool  # if it never has to, the list decoder is not compiled
-    unguided: bool  # the clean rows may be a minority, and the user has chosen no candidate
 
 
 def tracker_for(paper: bool, alpha: float, sigma: checks.Scalar | None) -> Renewable:
@@ -58,16 +57,11 @@ def _with_track(state: AggregateState, track: Any) -> AggregateState:
 
 
 def _anchor_if_due(
-    tracker: Renewable,
-    state: AggregateState,
-    found: Located,
-    view: View,
-    due: Array,
-    unguided: bool,
+    tracker: Renewable, state: AggregateState, found: Located, view: View, due: Array
 ) -> tuple[AggregateState, Located]:
     """The branch leaves the track out, since it would copy all that is as wide as the rows."""
     bare = _with_track(state, None)
-    renew = jax.jit(lambda: renewal.renew(tracker, bare, view, found.centre, unguided))
+    renew = jax.jit(lambda: renewal.renew(tracker, bare, view, found.centre))
     _, plan, taken = jax.tree.map(jnp.zeros_like, renew.eval_shape())
     now, plan, taken = when_packed(due, renew, (bare, plan, taken))
     track, found = tracker.restart(now.anchor.shared, state.anchor.tracks, found, view, plan, taken)
@@ -75,21 +69,14 @@ def _anchor_if_due(
 
 
 def _anchor_paper_if_due(
-    tracker: PaperTracker,
-    state: AggregateState,
-    found: Located,
-    view: View,
-    due: Array,
-    unguided: bool,
+    tracker: PaperTracker, state: AggregateState, found: Located, view: View, due: Array
 ) -> tuple[AggregateState, Located]:
     """Its memory is made from the full rows, so that is done inside the branch too."""
     seed, track = state.anchor.shared, state.anchor.tracks
     lean = _with_track(state, track._replace(candidate=None))
 
     def anchor() -> tuple[AggregateState, Located]:
-        now, plan, taken = renewal.renew(
-            tracker, _with_track(state, None), view, found.centre, unguided
-        )
+        now, plan, taken = renewal.renew(tracker, _with_track(state, None), view, found.centre)
         new, after = tracker.restart(seed, lean.anchor.tracks, found, view, plan, taken)
         return _with_track(now, new), after
 
@@ -138,9 +125,7 @@ def update(
         if settings.anchors:
             due = ~state.anchored | Watch.unpack(state.probation).noise_changed
             anchor_if_due: Any = _anchor_paper_if_due if settings.paper else _anchor_if_due
-            now, found = anchor_if_due(
-                tracker, now, found, view, due & present.any(), settings.unguided
-            )
+            now, found = anchor_if_due(tracker, now, found, view, due & present.any())
         anchor = now.anchor
         reading, track = tracker.read(anchor.shared, anchor.tracks, found, view)
 

@@ -156,6 +156,13 @@ def _anchor(stored: _Stored, prefix: str, template: Anchor) -> Anchor:
     return anchor._replace(tracks=_Stored(convert(*old)).read("", like))
 
 
+def _aggregate(stored: _Stored, prefix: str, template: AggregateState) -> AggregateState:
+    if not stored.has(prefix, "unguided"):  # before format 3 every state named its candidate
+        stored.unread[_join(prefix, "unguided")] = np.zeros(template.unguided.shape, bool)
+    state = stored.read(prefix, template._replace(anchor=None))  # type: ignore[arg-type]
+    return state._replace(anchor=_anchor(stored, _join(prefix, "anchor"), template.anchor))
+
+
 def _holds_a_seed(stored: _Stored, anchor: str) -> bool:
     shared = stored.unread.get(f"{anchor}/shared")
     return getattr(shared, "dtype", None) == np.uint32
@@ -214,8 +221,7 @@ def migrate(restored: Any, template: PyTree) -> PyTree:
         if isinstance(like, SourcesState):
             return _sources(stored, _name(path), like)
         if isinstance(like, AggregateState):
-            state = stored.read(_name(path), like._replace(anchor=None))  # type: ignore[arg-type]
-            return state._replace(anchor=_anchor(stored, _join(_name(path), "anchor"), like.anchor))
+            return _aggregate(stored, _name(path), like)
         if isinstance(like, Anchor):
             return _anchor(stored, _name(path), like)
         return stored.read(_name(path), like)

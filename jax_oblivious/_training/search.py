@@ -21,7 +21,7 @@ from jax_oblivious._cluster.agreement import biweights, tightness
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import normalized, ratio, total_norm
-from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
+from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT, EXACT
 from jax_oblivious._tracking.interface import Reading
 from jax_oblivious._training.paths import DescentState, Ledger, Role, ledger_of, scores_of
 
@@ -80,6 +80,7 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     ledger, scores, slots = ledger_of(state), scores_of(state), jnp.arange(len(state.valid))
     searching, best = state.valid & ledger.has_role(Role.SEARCH), scores.argmin()
     tracked = (scores < jnp.inf) & ~searching
+    loosest = jnp.where(tracked, scores, 0).argmax()
     unknowns = optax.tree.size(state.params) // len(slots)
     small = unknowns <= _SMALL
     stays = (slots == best) | (ledger.score < _PROGRESS * ledger.round_score)
@@ -90,7 +91,6 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
         scale = jnp.where(tracked, distances[best], jnp.inf).min()
         copies = (distances <= _APART * scale) & (scores[None] < scores[:, None])
         stays |= (scores <= ABOUT_AS_TIGHT * scores[best]) & ~copies.any(axis=1)
-        loosest = jnp.where(tracked, scores, 0).argmax()
         elsewhere = jnp.where(distances[best] > _APART * distances[best, loosest], scores, jnp.inf)
         stays |= (slots == elsewhere.argmin()) & (_FITS * elsewhere < scores[loosest])
 
@@ -104,7 +104,9 @@ def review(state: DescentState, begins: Array) -> tuple[Array, Array, Ledger]:
     rank = (draws[0] * tracked.sum(dtype=draws.dtype)).astype(jnp.int32)
     any_tracked = (jnp.cumsum(tracked, dtype=rank.dtype)[None] > rank[:, None]).argmax(axis=1)
     first = ~searching.any() & (slots == starts.argmax())
-    parents = once(jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), best, any_tracked))
+    # An exact fit cannot be improved on, but another model may fit more rows.
+    origin = jnp.where(tracked.any() & (scores[best] < EXACT * scores[loosest]), loosest, best)
+    parents = once(jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), origin, any_tracked))
     born = Ledger.unpack(state.first_norms[parents])
     born = born._replace(
         role=jnp.full_like(born.role, int(Role.SEARCH)),

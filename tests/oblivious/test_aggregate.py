@@ -249,4 +249,4 @@ def test_without_a_chosen_candidate_a_rival_cluster_is_reported():
     rows = np.random.default_rng(0).normal(size=(2, 128, DIM)).astype("f")
     rows[:, :90] += 30
     assert feed(*rows)[1].status == jo.Status.AMBIGUOUS
-    assert feed(*rows, tx=jo.aggregate(KEY, 0.25, 0))[1].status == jo.Status.OK
+    assert feed(*rows, state=jo.aggregate(KEY, 0.25, 0).init(PARAMS))[1].status == jo.Status.OK

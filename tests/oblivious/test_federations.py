@@ -17,7 +17,7 @@ OK = jo.Status.OK
 @functools.cache
 def stepper(alpha):
     return jax.jit(
-        lambda rows, state, mask: jo.aggregate(KEY, alpha, 0).update(rows, state, row_mask=mask)
+        lambda rows, state, mask: jo.aggregate(KEY, alpha).update(rows, state, row_mask=mask)
     )
 
 

@@ -134,13 +134,15 @@ def test_a_trusted_loss_does_not_spoil_the_run(prune_after):
         assert found.valid.sum() == 1 and norm(found.best() - TRUTH) < 0.2, seed
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("stuck_at", [0, 7])
-def test_the_right_three_quarters_beat_a_quarter_of_stuck_targets(stuck_at, seed):
-    x, noise = data(seed)["x"], 0.3 * np.random.default_rng(seed).normal(size=1000)
-    y = np.where(np.arange(1000) < 260, stuck_at, x @ TRUTH + noise)
+def test_the_right_three_quarters_beat_a_quarter_of_stuck_targets(stuck_at):
+    errors = []
     with pytest.warns(UserWarning, match="Only trusted data can decide"):
-        assert norm(solve({"x": x, "y": y}, jax.random.key(seed)).best() - TRUTH) < 0.3
+        for seed in range(10):
+            x, noise = data(seed)["x"], 0.3 * np.random.default_rng(seed + 99).normal(size=1000)
+            y = np.where(np.arange(1000) < 260, stuck_at, x @ TRUTH + noise)
+            errors.append(norm(solve({"x": x, "y": y}, jax.random.key(seed)).best() - TRUTH))
+    assert np.median(errors) < 0.2 and max(errors) < 0.1 * norm(TRUTH)
 
 
 @pytest.mark.parametrize("seed", range(3))
