@@ -89,8 +89,9 @@ def as_examples(name: str, value: Any) -> tuple[Array, np.ndarray]:
         return value, np.zeros(len(value), bool)
     masked = np.ma.getmaskarray(value).any(axis=tuple(range(1, value.ndim)))
     if value.dtype.kind not in "iub":
-        _check_rounding(name, _floats(value), each_column=True)
-        return jnp.asarray(_floats(value)), masked
+        floats = _floats(value)
+        _check_rounding(name, floats, each_column=True)
+        return jnp.asarray(floats), masked
     whole = value.filled(0)
     if (whole.astype(jax.dtypes.canonicalize_dtype(whole.dtype)) != whole).any():
         raise ValueError(f"{name} has 64-bit integers that do not fit in JAX's 32 bits. {_REMEDY}")

@@ -12,9 +12,11 @@ from jax import Array
 from jax_oblivious._boundary.checks import MIN_CLEAN_ROWS, Scalar
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.status import Status, has, worst_of
+from jax_oblivious._boundary.weights import cap_weights
 from jax_oblivious._cluster import leaf_units, rare_rows
 from jax_oblivious._cluster.rare_rows import Bulk, Kept
 from jax_oblivious._cluster.sample import Sample
+from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._sketch import narrow
@@ -207,14 +209,20 @@ def with_rare_rows(view: View, centre: Array, rows_used: Array) -> tuple[Kept, B
     return kept._replace(differs=kept.differs & applies), optax.tree.where(applies, bulk, view.bulk)
 
 
-def widened(reading: Reading, kept: Kept, rows: Array, view: View, alpha: float) -> Reading:
-    """The count and the status of a `reading` whose rows may have been replaced by these."""
+def widened(
+    reading: Reading, kept: Kept, rows: Array, view: View, alpha: float
+) -> tuple[Reading, Array]:
+    """A `reading` whose rows may have been replaced by these, and the weights of their mean."""
     dtype = reading.rows_used.dtype
     given = len(rows) if view.present is None else view.present.sum(dtype=dtype)
     used = jnp.where(kept.differs, rows.sum(dtype=dtype), reading.rows_used)
     enough = kept.differs & (used >= jnp.maximum(alpha * given, MIN_CLEAN_ROWS))
     enough &= has(reading.status, Status.ALPHA_TOO_LARGE, Status.FEW_ROWS)
-    return reading._replace(rows_used=used, status=jnp.where(enough, 0, reading.status))
+    reading = reading._replace(rows_used=used, status=jnp.where(enough, 0, reading.status))
+    shares = rows.astype(dtype)
+    if view.sample_weights is not None:
+        shares = cap_weights(shares, view.sample_weights, cast(Array, view.present), rows, alpha)
+    return reading, normalized(shares)
 
 
 def with_anchor_warning(status: Array, anchor_status: Array) -> Array:

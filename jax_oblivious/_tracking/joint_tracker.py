@@ -182,11 +182,8 @@ class JointTracker:
             # A clean majority has its reasons for dropping near rows; a window is merely narrow.
             judged = moved.guarded & (kept.rows & (weights > 0) & sample.points.any(axis=1)).any()
             rows = kept.rows & (kept.far | (weights > 0) | ~judged)
-            shares = ones = rows.astype(weights.dtype)
-            if view.sample_weights is not None:
-                shares = cap_weights(ones, view.sample_weights, present, rows, self.alpha)
-            weights = jnp.where(kept.differs, normalized(shares), weights)
-            reading = widened(reading, kept, rows, view, self.alpha)._replace(bulk=bulk)
+            reading, wider = widened(reading._replace(bulk=bulk), kept, rows, view, self.alpha)
+            weights = jnp.where(kept.differs, wider, weights)
             offset &= ~kept.differs
         summed = functools.partial(gradient, view.batch, weights, track.offset, offset)
         # As a branch's operands the rows are computed once. Otherwise XLA fuses the oracle into

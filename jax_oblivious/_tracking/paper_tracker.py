@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -12,11 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from jax_oblivious._boundary.checks import Scalar
 from jax_oblivious._boundary.rows import PyTree, Rows
-from jax_oblivious._boundary.weights import cap_weights
 from jax_oblivious._cluster.sample import Sample
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._mean.candidates import Sets
 from jax_oblivious._mean.list_decoding import MeanList, MeanRecipe, map_valid, mean_of, mean_recipe
 from jax_oblivious._tracking import packed_memory
@@ -136,12 +134,8 @@ class PaperTracker:
     def _with_rare_rows(self, reading: Reading, found: Located, view: View) -> Reading:
         """The plain mean of the rows that are kept, if the windows leave some of them out."""
         kept, bulk = with_rare_rows(view, found.centre, reading.rows_used)
-        shares = ones = kept.rows.astype(reading.rows_used.dtype)
-        if view.sample_weights is not None:
-            present = cast(Array, view.present)
-            shares = cap_weights(ones, view.sample_weights, present, kept.rows, self.alpha)
-        gradient = view.batch.rare_sum(normalized(shares), kept.differs, reading.gradient)
-        reading = widened(reading, kept, kept.rows, view, self.alpha)
+        reading, weights = widened(reading, kept, kept.rows, view, self.alpha)
+        gradient = view.batch.rare_sum(weights, kept.differs, reading.gradient)
         return reading._replace(gradient=gradient, bulk=bulk)
 
     def read(self, shared: Array, track: Any, found: Located, view: View) -> tuple[Reading, Any]:
