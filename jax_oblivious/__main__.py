@@ -107,9 +107,14 @@ def _plot(aligned: alignment.Alignment | None, reports: list[jobs.Report], outpu
     figure.savefig(output, dpi=100)
 
 
-def _installed(module: str, package: str, task: str) -> bool:
+def _is_an_image(output: Path) -> bool:
+    canvas = require("matplotlib.figure", "demo").Figure().canvas
+    return output.suffix[1:].lower() in canvas.get_supported_filetypes()
+
+
+def _installed(module: str, package: str, purpose: str) -> bool:
     if not (found := importlib.util.find_spec(module) is not None):
-        print(f"For the {task} task, install {package}: it has the images.")
+        print(f"For {purpose}, install {package}.")
     return found
 
 
@@ -121,13 +126,16 @@ def _run(args: argparse.Namespace) -> tuple[alignment.Alignment | None, list[job
     share = _HONEST_SHARE if args.alpha is None else checks.check_alpha(args.alpha)
     if args.fault and round(share * federation.SOURCES) < 1:
         raise ValueError(f"alpha={share} leaves none of the {federation.SOURCES} sources honest.")
-    if args.align or (everything and _installed("skimage", "scikit-image", "first")):
+    if args.align or (
+        everything and _installed("skimage", "scikit-image", "the first task's images")
+    ):
         aligned = alignment.run(key)
     if asked or not (args.fault or args.align):
         task = digits.make_task(args.corruption or "cauchy", args.alpha)
         size = digits.BATCH if args.batch_size is None else args.batch_size
-        reports.append(_show(jobs.oblivious(key, task, steps, size, args.estimator)))
-    if args.fault or (everything and _installed("mlxtend", "mlxtend", "last")):
+        bars = _installed("tqdm", "tqdm", "progress bars")
+        reports.append(_show(jobs.oblivious(key, task, steps, size, args.estimator, bars)))
+    if args.fault or (everything and _installed("mlxtend", "mlxtend", "the last task's images")):
         reports.append(_show(jobs.faulty(key, args.fault or _FAULT, share, steps)))
     return aligned, reports
 
@@ -166,17 +174,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     args = parser.parse_args(argv)
     try:
-        for module in (
-            "sklearn",
-            "tqdm",
-            *["mlxtend"] * bool(args.fault),
-            *["skimage"] * args.align,
-        ):
+        for module in ("sklearn", *["mlxtend"] * bool(args.fault), *["skimage"] * args.align):
             require(module, "demo")
-        formats = require("matplotlib.figure", "demo").Figure().canvas.get_supported_filetypes()
     except ImportError as error:
         sys.exit(str(error))
-    if not args.output.parent.is_dir() or args.output.suffix[1:].lower() not in formats:
+    draws = _installed("matplotlib", "matplotlib", "the pictures")
+    if not args.output.parent.is_dir() or (draws and not _is_an_image(args.output)):
         parser.error(
             f"--output must be an image, such as a .png, in an existing folder: {args.output}"
         )
@@ -186,8 +189,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         aligned, reports = _run(args)
     except ValueError as error:
         parser.error(str(error))
-    _plot(aligned, reports, args.output)
-    print(f"Times leave out compilation. Saved the pictures to {args.output}.")
+    print("Times leave out compilation.")
+    if draws:
+        _plot(aligned, reports, args.output)
+        print(f"Saved the pictures to {args.output}.")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
 import jax_oblivious as jo
 from benchmarks.estimators import shift_cases
@@ -123,6 +122,7 @@ def error_bars(args):
 
 
 def main():
+
     parts = {part.__name__: part for part in (rows, ablation, error_bars)}
     args = arguments(
         __doc__, parts=list(parts), dims=[1, 31, 1000], rows=[256, 1024, 4096, 16384], trials=200

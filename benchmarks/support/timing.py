@@ -1,10 +1,14 @@
 """Fair timing, its report, and the optional peers."""
 
+import functools
 import importlib
+import math
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from benchmarks.support.common import Table, arguments
 
@@ -35,6 +39,58 @@ class Call:
 def prepare(function, *args):
     args = jax.device_put(args)
     return Call(jax.jit(function).lower(*args).compile(), args)
+
+
+class Loop:
+    """`carry = step(carry, *args)` many times in one program, so that no call's overhead is timed.
+
+    XLA would move work on constant arguments out of the loop. So each step adds zero times its
+    result to one entry of every matrix among them.
+    """
+
+    # A GPU asks the host whether to go on, except in a loop whose length is a constant.
+    BLOCK = 2 if jax.default_backend() == "cpu" else 32
+
+    def __init__(self, step, start, *args):
+        def body(both, _):
+            carry = step(both[0], *both[1])
+            zero = 0 * jax.tree.leaves(carry)[0].ravel()[0]
+            return (carry, tuple(x.at[0, 0].add(zero) if x.ndim == 2 else x for x in both[1])), None
+
+        def block(_, both):
+            return lax.scan(body, both, length=self.BLOCK)[0]
+
+        self.start, self.args = jax.device_put((start, args))
+        run = jax.jit(lambda count, both: lax.fori_loop(0, count, block, both)[0])
+        self.program = run.lower(1, (self.start, self.args)).compile()
+
+    @classmethod
+    def of(cls, function, *args):
+        """The loop that calls `function(*args)` again and again."""
+        like = jax.eval_shape(function, *args)
+        return cls(lambda _, *x: function(*x), np.zeros(like.shape, like.dtype), *args)
+
+    def __call__(self, blocks):
+        return self.program(blocks, (self.start, self.args))
+
+    def seconds(self):
+        """Of one step: what a long run takes more than a short one."""
+        more = max(math.ceil(0.1 / race({1: lambda: self(1)}, rounds=1)[1]), 2)
+        times = race({n: functools.partial(self, n) for n in (1, 1 + more)}, 1, 3)
+        return (times[1 + more] - times[1]) / more / self.BLOCK
+
+
+def bandwidth(entries):
+    """The bytes a second that the device reads and writes when it updates a large array."""
+    x, update = jnp.linspace(1, 2, entries), jax.jit(lambda x: 3 - x, donate_argnums=0)
+
+    def twenty_times():
+        nonlocal x
+        for _ in range(20):
+            x = update(x)
+        return x
+
+    return 2 * 20 * x.nbytes / race({0: twenty_times}, rounds=5)[0]
 
 
 def race(contenders, seconds=2.0, rounds=15):

@@ -37,7 +37,7 @@ class Report:
 
 
 def oblivious(
-    key: Array, task: digits.Task, steps: int, batch_size: int, estimator: str | None
+    key: Array, task: digits.Task, steps: int, batch_size: int, estimator: str | None, bars: bool
 ) -> Report:
     """`minimize` on digits, by default with both estimators, beside the usual defences."""
     corrupted = f", {task.name}: {1 - task.alpha:.0%} of gradients corrupted"
@@ -47,14 +47,14 @@ def oblivious(
     with ThreadPoolExecutor(1) as background:  # one core compiles while the other traces
         compiling = {
             name: background.submit(
-                oracle_runs.ours(task, steps, batch_size, estimator=each, progress=True)
+                oracle_runs.ours(task, steps, batch_size, estimator=each, progress=bars)
                 .lower(key)
                 .compile
             )
             for name, each in estimators.items()
         }
-        clairvoyant = oracle_runs.clairvoyant(task, steps, batch_size, True).lower(key).compile()
-        defended = oracle_runs.defended(task, steps, batch_size, True).lower(key, 0).compile()
+        clairvoyant = oracle_runs.clairvoyant(task, steps, batch_size, bars).lower(key).compile()
+        defended = oracle_runs.defended(task, steps, batch_size, bars).lower(key, 0).compile()
     for name, run in compiling.items():
         report.timed(name, run.result(), key)
     report.timed("clairvoyant", clairvoyant, key)

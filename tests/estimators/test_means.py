@@ -3,9 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
 from benchmarks.estimators import mean_cases
@@ -13,6 +10,7 @@ from benchmarks.estimators.list_decoding import best_errors
 from benchmarks.estimators.robust_mean import SETTINGS
 from benchmarks.support.common import rms
 from tests.helpers import KEY, best_error, contaminated, keys, norm
+from tests.properties import arrays, given, st
 
 
 def decode(rows, **options):

@@ -6,9 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
 from benchmarks.estimators import shift_cases
@@ -16,6 +13,7 @@ from benchmarks.support.common import rms
 from jax_oblivious._cluster.survey import Clusters
 from jax_oblivious._shift import matching
 from tests.helpers import KEY, contaminated, keys, norm
+from tests.properties import arrays, given, st
 
 ESTIMATORS = ["joint", "paper"]
 MOVED, REFERENCE = contaminated(0, 400, 3), contaminated(1, 300, 3)

@@ -4,9 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
 from jax_oblivious._cluster.sample import as_sample, norms
@@ -16,6 +13,7 @@ from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._sketch import count_sketch, narrow, sums, wide
 from jax_oblivious.paper._small_batch_high_d import _unusable_as_infinite
 from tests.helpers import KEY, keys, norm
+from tests.properties import arrays, given, st
 
 
 def wide_sketch(leaves, seed, dtype):

@@ -1,14 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pragmastat
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
 from jax_oblivious._kernels import pairwise_median
+from tests.properties import arrays, given, settings, st
 
 ENTRIES = st.one_of(
     st.floats(width=32, allow_subnormal=False).filter(lambda x: not 0 < abs(x) < 1e-20),
@@ -38,6 +35,8 @@ def test_equals_brute_force_with_ties_infinities_and_missing_entries(a, b):
 
 @pytest.mark.parametrize("form", [pairwise_median.medians_in_turn, pairwise_median.medians_at_once])
 def test_both_platform_forms_agree_with_pragmastat(form):
+    import pragmastat
+
     rng = np.random.default_rng(0)
     a, b = rng.standard_cauchy((9, 300)).astype("f"), rng.exponential(size=(9, 501)).astype("f")
     expected = [

@@ -10,8 +10,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from hypothesis import given
-from hypothesis.extra.numpy import arrays
 
 import jax_oblivious as jo
 from jax_oblivious._boundary.rows import as_rows
@@ -19,6 +17,7 @@ from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._tracking import anchoring
 from tests.helpers import DIM, KEY, PARAMS, as_tree, contaminated, flat, norm
+from tests.properties import arrays, given
 
 TX = jo.aggregate(KEY, alpha=0.25)
 SAVED = Path(__file__).parents[1] / "data" / "aggregate-v1.msgpack"

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flwr.server.strategy import aggregate as flower
 
 from benchmarks.estimators.shift_cases import geometric_median
 from jax_oblivious import baselines
@@ -34,17 +33,19 @@ def loss(x):
 
 
 @pytest.mark.parametrize(
-    ("tx", "expected"),
+    ("tx", "theirs", "settings"),
     [
-        (baselines.mean(), flower.aggregate(RESULTS)),
-        (baselines.median(), flower.aggregate_median(RESULTS)),
-        (baselines.trimmed_mean(0.25), flower.aggregate_trimmed_avg(RESULTS, 0.25)),
-        (baselines.multi_krum(0.75), flower.aggregate_krum(RESULTS, 5, 15)),
+        (baselines.mean(), "aggregate", ()),
+        (baselines.median(), "aggregate_median", ()),
+        (baselines.trimmed_mean(0.25), "aggregate_trimmed_avg", (0.25,)),
+        (baselines.multi_krum(0.75), "aggregate_krum", (5, 15)),
     ],
     ids=["mean", "median", "trimmed_mean", "multi_krum"],
 )
-def test_against_flower(tx, expected):
-    np.testing.assert_allclose(apply(tx), expected[0], atol=1e-5)
+def test_against_flower(tx, theirs, settings):
+    from flwr.server.strategy import aggregate as flower
+
+    np.testing.assert_allclose(apply(tx), getattr(flower, theirs)(RESULTS, *settings)[0], atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from tests.helpers import KEY, free_port
 from tests.package.sharded import PROGRAMS
 
 pytestmark = pytest.mark.integration
+ON_THE_CPU = os.environ | {"JAX_PLATFORMS": "cpu"}  # which alone can be split into devices
 CALLBACK = re.compile(r"custom_call @\w*callback|stablehlo\.(send|recv)")
 
 
@@ -26,6 +27,7 @@ def run_together(*commands):
         subprocess.Popen(
             [sys.executable, "-m", "tests.package.sharded", *words],
             cwd=root,
+            env=ON_THE_CPU,
             stderr=subprocess.PIPE,
             text=True,
         )
@@ -67,8 +69,7 @@ def test_a_host_callback_would_be_seen():
 
 def test_the_speed_benchmark_spreads_its_trials_over_all_devices(tmp_path):
     command = [sys.executable, "-m", "benchmarks.speed", "--quick", "--output", str(tmp_path)]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    environment = ON_THE_CPU | {"JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, check=True)
-    rows = json.loads((tmp_path / "quick" / "device.json").read_text())["rows"]
-    assert rows[-1]["work"] == "4 runs of 'joint' on 4 devices" and len(rows) == 5
-    assert rows[-1]["relative error"] < 0.05 and (tmp_path / "quick" / "device.png").exists()
+    for row in json.loads((tmp_path / "quick" / "runs.json").read_text())["rows"]:
+        assert row["trials"] == row["devices"] == 4 and row["relative error"] < 0.05

@@ -1,6 +1,7 @@
 """The public names, the dependencies, and the main job."""
 
 import ast
+import importlib.util
 import inspect
 import re
 import subprocess
@@ -10,38 +11,41 @@ from pathlib import Path
 import pytest
 
 import jax_oblivious as jo
-from jax_oblivious import flower
 from jax_oblivious.__main__ import main
 
 PUBLIC = {
-    jo: """AggregateState Anchor Descent DescentState History MeanList Reason RobustMean
-        ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate aggregate_sources
-        baselines check dataset_oracle descent estimate_shift list_decode_mean make_anchor
-        metrics migrate minimize pairwise_median paper plots problems prune robust_mean""",
-    jo.baselines: """bant bygars centred_clipping clipped_mean fltrust geometric_median mean median
-        multi_krum nearest_neighbour_mixing trimmed_mean zeno""",
-    flower: "Robust RobustFedAvg",
-    jo.paper: """InexactGradients Iterates Rotation amplification_repeats choose_k conditional_mean
-        fast_rotation haar_rotation hard_instance indistinguishable_oracles inexact_learner
-        inexact_oracle inexact_oracle_rows interval_masses k_range learner_steps
+    "jax_oblivious": """AggregateState Anchor Descent DescentState History MeanList Reason
+        RobustMean ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate
+        aggregate_sources baselines check dataset_oracle descent estimate_shift list_decode_mean
+        make_anchor metrics migrate minimize pairwise_median paper plots problems prune
+        robust_mean""",
+    "jax_oblivious.baselines": """bant bygars centred_clipping clipped_mean fltrust geometric_median
+        mean median multi_krum nearest_neighbour_mixing trimmed_mean zeno""",
+    "jax_oblivious.flower": "Robust RobustFedAvg",
+    "jax_oblivious.paper": """InexactGradients Iterates Rotation amplification_repeats choose_k
+        conditional_mean fast_rotation haar_rotation hard_instance indistinguishable_oracles
+        inexact_learner inexact_oracle inexact_oracle_rows interval_masses k_range learner_steps
         list_size_lower_bound mean_from_optimizer median_tightness noisy_grad_desc p_hat
         query_count rough_estimate_rows shift_1d shift_high_d shift_rounds shift_rows
         subsample_list_decode subsample_list_size""",
-    jo.problems: """atoms broken_floats cauchy corrupt direction exponential gaussian
+    "jax_oblivious.problems": """atoms broken_floats cauchy corrupt direction exponential gaussian
         log_uniform_ray oblivious pareto_ray""",
-    jo.plots: "cloud paths source_weights",
+    "jax_oblivious.plots": "cloud paths source_weights",
 }
 
 
-@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+@pytest.fixture(params=PUBLIC)
+def module(request):
+    return importlib.import_module(request.param)
+
+
 def test_the_public_names_are_pinned_and_documented(module):
-    assert sorted(module.__all__) == PUBLIC[module].split()
+    assert sorted(module.__all__) == PUBLIC[module.__name__].split()
     for name in module.__all__:
         text = vars(getattr(module, name)).get("__doc__") or getattr(module, name).__doc__
         assert text and not text.startswith(f"{name}(")  # a named tuple makes one up
 
 
-@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
 def test_each_function_names_its_arguments_and_an_example_is_near(module):
     """Those that all functions of a module share are explained once."""
     shared = {"key", "alpha", "sigma", *re.findall(r"`(\w+)`", module.__doc__)}
@@ -95,7 +99,10 @@ def main_job(flags, tmp_path, capsys):
     output = tmp_path / "curves.png"
     main([*flags.split(), "--no-cache", "--output", str(output)])
     text = capsys.readouterr().out
-    assert output.read_bytes().startswith(b"\x89PNG")
+    if importlib.util.find_spec("matplotlib"):
+        assert output.read_bytes().startswith(b"\x89PNG")
+    else:
+        assert "install matplotlib" in text
     rows = re.findall(r"^(\S.*?) +(\d\.\d{3}) +[\d.]+$", text, re.MULTILINE)
     return text, {name: float(value) for name, value in rows}
 
