@@ -35,6 +35,8 @@ def errors(case, dim, trials, seed):
 
 
 def rows(args):
+    from matplotlib.figure import Figure  # the tests need the rest of this module without it
+
     table, figure = Table(args, "paper-rows"), Figure((9, 3), layout="constrained")
     names = "clean-skewed", "clean-hard-examples", "far-cauchy-skewed", "heavier-decoys", "lattice"
     for ax, dim in zip(
