@@ -4,6 +4,7 @@ from jax_oblivious import _moved, baselines, paper, plots, problems
 from jax_oblivious._boundary.dataset import dataset_oracle
 from jax_oblivious._boundary.status import Status, StatusError, check
 from jax_oblivious._estimators import estimate_shift, pairwise_median
+from jax_oblivious._fitting.fit import Fit, fit
 from jax_oblivious._mean.filtering import RobustMean, robust_mean
 from jax_oblivious._mean.list_decoding import MeanList, list_decode_mean
 from jax_oblivious._shift.result import ShiftEstimate
@@ -26,6 +27,7 @@ __all__ = [
     "Anchor",
     "Descent",
     "DescentState",
+    "Fit",
     "History",
     "MeanList",
     "Reason",
@@ -43,6 +45,7 @@ __all__ = [
     "dataset_oracle",
     "descent",
     "estimate_shift",
+    "fit",
     "list_decode_mean",
     "make_anchor",
     "metrics",

@@ -76,19 +76,23 @@ def as_array(name: str, value: Any, *, is_sample: bool = False) -> Array:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def as_examples(name: str, value: Any) -> tuple[Array, np.ndarray]:
-    """A leaf of a data set, and which examples are masked. Integers stay, as labels need."""
+def as_examples(name: str, value: Any, labels_only: bool) -> tuple[Array, np.ndarray]:
+    """A leaf of a data set, and which examples are masked. Integers stay, as labels need.
+
+    With `labels_only`, those that a float32 cannot hold are measurements, and become floats.
+    """
     if not isinstance(value, jax.Array):
         value = _numbers(name, value)
     if value.ndim == 0:
         raise ValueError(
             f"{name} is a scalar, but every leaf needs its examples on axis 0. "
-            "Stack a list into one array, and let loss close over what all examples share."
+            "Stack a list into one array, and let your function close over what all examples share."
         )
     if isinstance(value, jax.Array):
         return value, np.zeros(len(value), bool)
     masked = np.ma.getmaskarray(value).any(axis=tuple(range(1, value.ndim)))
-    if value.dtype.kind not in "iub":
+    large = labels_only and value.dtype.kind in "iu" and (abs(value.filled(0)) > 2**24).any()
+    if large or value.dtype.kind not in "iub":
         floats = _floats(value)
         _check_rounding(name, floats, each_column=True)
         return jnp.asarray(floats), masked

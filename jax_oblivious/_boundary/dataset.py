@@ -46,6 +46,22 @@ class DatasetOracle:
         return jax.tree.map(lambda g: jnp.where(missing, jnp.nan, g), jax.grad(scalar)(params))
 
 
+def as_dataset(data: PyTree, *, labels_only: bool = False) -> tuple[PyTree, np.ndarray]:
+    """Arrays with the same number of examples on axis 0, and which examples are masked."""
+    named, structure = jax.tree.flatten_with_path(data)
+    names = [f"data{keystr(path)}" for path, _ in named]
+    leaves = [
+        as_examples(name, leaf, labels_only) for name, (_, leaf) in zip(names, named, strict=True)
+    ]
+    lengths = {name: len(array) for name, (array, _) in zip(names, leaves, strict=True)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The leaves of data differ in their number of examples: {lengths}.")
+    if not any(lengths.values()):
+        raise ValueError("data has no examples.")
+    arrays, masks = zip(*leaves, strict=True)
+    return jax.tree.unflatten(structure, arrays), np.any(masks, axis=0)
+
+
 def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
     """An oracle whose answer is the gradient of `loss` on one random example of `data`.
 
@@ -64,18 +80,8 @@ def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, example), got {type(loss).__name__}.")
-    named, structure = jax.tree.flatten_with_path(data)
-    names = [f"data{keystr(path)}" for path, _ in named]
-    leaves = [as_examples(name, leaf) for name, (_, leaf) in zip(names, named, strict=True)]
-    lengths = {name: len(array) for name, (array, _) in zip(names, leaves, strict=True)}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"The leaves of data differ in their number of examples: {lengths}.")
-    if not any(lengths.values()):
-        raise ValueError("data has no examples.")
-    arrays, masks = zip(*leaves, strict=True)
-    return DatasetOracle(
-        loss, jax.tree.unflatten(structure, arrays), jnp.asarray(np.any(masks, axis=0))
-    )
+    data, masked = as_dataset(data)
+    return DatasetOracle(loss, data, jnp.asarray(masked))
 
 
 def split_oracle(oracle: Oracle) -> tuple[Callable[..., Any], PyTree | None]:

@@ -32,6 +32,10 @@ class Status(enum.IntEnum):
     NO_AGREEMENT = 11
     BAD_ARGUMENT = 12
     WRONG_STATE = 13
+    NO_MODEL = 14
+    NOT_CONVERGED = 15
+    BAD_START = 16
+    ROUNDED = 17
 
     @property
     def message(self) -> str:
@@ -91,6 +95,22 @@ _MESSAGES = {
         "This state comes from a later format or another alpha, so the update is zero. "
         "Use the release and the alpha that it was saved with, or call init."
     ),
+    Status.NO_MODEL: (
+        "No model that was found fits alpha of the examples within max_residual. "
+        "Check the data and the residual, or lower alpha, or raise max_residual."
+    ),
+    Status.NOT_CONVERGED: (
+        "The steps stopped short of a minimum. Start nearer to it, or check that the residual is "
+        "smooth. A badly conditioned model may need jax_enable_x64."
+    ),
+    Status.BAD_START: (
+        "At the start the residuals or their derivatives are NaN or infinite, or no parameter "
+        "changes them. Start elsewhere: a norm, for one, has no derivative at zero."
+    ),
+    Status.ROUNDED: (
+        "The data differ so little for their size that rounding hides their noise. Subtract an "
+        "offset in 64 bits first, or turn on jax_enable_x64."
+    ),
 }
 
 # From mild to fatal: a result that is noisy, may be biased, may be wrong, is missing.
@@ -99,11 +119,15 @@ _BY_SEVERITY = (
     Status.NO_WINDOW,
     Status.FEW_ROWS,
     Status.NOISE_CHANGED,
+    Status.NOT_CONVERGED,
+    Status.ROUNDED,
     Status.ALPHA_TOO_LARGE,
     Status.AMBIGUOUS,
     Status.NO_AGREEMENT,
     Status.BAD_ARGUMENT,
     Status.NO_MATCH,
+    Status.NO_MODEL,
+    Status.BAD_START,
     Status.NO_USABLE_ROWS,
     Status.DROPPED,
     Status.UNUSED,

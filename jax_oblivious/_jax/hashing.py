@@ -27,8 +27,10 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def branch(seed: Array, number: int | np.ndarray) -> Array:
+def branch(seed: Array, number: int | np.ndarray | Array) -> Array:
     """An unrelated seed for each `number`."""
+    if isinstance(number, jax.Array):
+        return _mix(seed + (number.astype(jnp.uint32) + 1) * jnp.uint32(_STRIDE))
     steps = (np.asarray(number, np.uint64) + 1) * _STRIDE % 2**32
     return _mix(seed + steps.astype(np.uint32))
 

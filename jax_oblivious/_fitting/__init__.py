@@ -1,0 +1,1 @@
+"""`fit`: a small model, fitted to data in memory of which most may be wrong."""
