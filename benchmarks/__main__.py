@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.support.common import RESULTS
 from benchmarks.support.programs import free_programs_if_many
 
-SUBJECTS = ("oblivious", "sources", "estimators", "speed")
+SUBJECTS = ("fits", "oblivious", "sources", "estimators", "speed")
 
 
 def modules(subject):

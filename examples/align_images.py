@@ -6,7 +6,6 @@ There is no threshold to choose and no trusted data. The picture is saved as ali
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from matplotlib.figure import Figure
 from skimage import color, data, feature, transform
 
@@ -21,26 +20,47 @@ a.detect_and_extract(first)
 b.detect_and_extract(second)
 pairs = feature.match_descriptors(a.descriptors, b.descriptors, cross_check=False)
 here, there = a.keypoints[pairs[:, 0], ::-1], b.keypoints[pairs[:, 1], ::-1]
-# Centred and scaled features let plain SGD converge quickly.
-x = np.c_[(here - here.mean(0)) / here.std(0), np.ones(len(here))]
 
 
-def loss(w, match):
-    return jnp.sum((match["x"] @ w - match["y"]) ** 2) / 2
+def project(h, point):
+    landed = jnp.append(h, 1.0).reshape(3, 3) @ jnp.append(point, 1.0)
+    return landed[:2] / landed[2]
 
 
-oracle = jo.dataset_oracle(loss, {"x": x, "y": there})
-optimizer = optax.sgd(optax.cosine_decay_schedule(1.0, 200))
-solution = jo.minimize(jax.random.key(0), oracle, jnp.zeros((3, 2)), 0.2, optimizer, 200, 320)
-maps = {"least squares": np.linalg.lstsq(x, there)[0], "ours": np.asarray(solution.best())}
+def residual(h, match):
+    return project(h, match["here"]) - match["there"]
 
-figure = Figure((9, 4.8), layout="constrained")
-for ax, (name, w) in zip(figure.subplots(1, 2), maps.items(), strict=True):
-    error = np.linalg.norm(x @ w - warp(here), axis=1).mean()
-    fitted = np.linalg.norm(x @ w - there, axis=1) < 5
-    print(f"{name}: {error:.1f} pixels off, and {fitted.sum()} of {len(x)} matches fit")
-    ax.imshow(second, cmap="gray")
-    ax.scatter(*(x @ w).T, s=8, c=np.where(fitted, "lime", "red"))
-    ax.set(title=f"{name}: where the points land, green if their match fits")
+
+def from_corners(points):
+    """The matrix that takes the three axes and (1, 1, 1) to four points."""
+    a, b, c, d = jnp.c_[points, jnp.ones(4)]
+    sizes = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)]) @ d
+    return jnp.stack([a, b, c], axis=1) * sizes / jnp.abs(sizes).max()
+
+
+def four_points(matches):
+    """The homography through four matches. `fit` works without it, but takes longer."""
+    a, b, c = from_corners(matches["here"]).T
+    inverse = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])  # up to a factor
+    h = (from_corners(matches["there"]) @ inverse).ravel()
+    return h[:8] / h[8]
+
+
+identity, matches = jnp.eye(3).ravel()[:8], {"here": here, "there": there}
+found = jo.fit(
+    jax.random.key(0), residual, identity, matches, 0.2, solver=four_points, sample_size=4
+)
+jo.check(found)
+
+places, inliers = jax.vmap(project, (None, 0))(found.best(), here), found.inliers[0]
+error = np.linalg.norm(places - warp(here), axis=1).mean()
+print(f"{error:.1f} pixels off, and {inliers.sum()} of {len(here)} matches fit")
+
+figure = Figure((10, 4.8), layout="constrained")
+left, right = figure.subplots(1, 2)
+left.imshow(second, cmap="gray")
+left.scatter(*places.T, s=8, c=np.where(inliers, "lime", "red"))
+left.set(title="where the points land, green if their match fits")
+jo.plots.residuals(found, ax=right)
 figure.savefig("alignment.png")
 assert error < 2

@@ -1,4 +1,4 @@
-"""Pictures of a run, of a sample of gradients and of sources. Drawing needs the `plots` extra.
+"""Pictures of a run, a fit, a sample of gradients and sources. Drawing needs the `plots` extra.
 
 Each function draws on the Matplotlib axes `ax`, or on new ones.
 
@@ -16,10 +16,11 @@ from jax import Array
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.extras import require
 from jax_oblivious._boundary.rows import PyTree, as_rows
+from jax_oblivious._fitting.fit import Fit
 from jax_oblivious._training.aggregate import make_anchor
 from jax_oblivious._training.minimize import Solution
 
-__all__ = ["cloud", "paths", "source_weights"]
+__all__ = ["cloud", "paths", "residuals", "source_weights"]
 
 _VIEW = 0.8  # the view holds this share of the rows: the rest may be at any distance
 
@@ -43,6 +44,29 @@ def paths(solution: Solution, *, ax: Any = None) -> Any:
             ax.plot(steps, np.where(rows > 0, curve, np.nan), style, label=f"path {slot}")
     ax.set(xlabel="step", ylabel="monitored value" if monitored else "estimated gradient norm")
     ax.set_yscale("linear" if monitored else "log")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def residuals(found: Fit, *, slot: int = 0, ax: Any = None) -> Any:
+    """Draw each example's residual under the model in one `slot` of `found`. Returns the axes.
+
+    The inliers are coloured, and a line marks the longest residual among them.
+    """
+    valid = np.asarray(found.valid)
+    if valid.ndim != 1 or not (0 <= slot < len(valid) and valid[slot]):
+        raise ValueError(f"slot must be a valid slot of one fit, whose slots are {valid.tolist()}.")
+    ax, lengths, inliers = (
+        _axes(ax),
+        np.asarray(found.residuals[slot]),
+        np.asarray(found.inliers[slot]),
+    )
+    for among, colour, name in ((~inliers, "0.65", "other examples"), (inliers, "C0", "inliers")):
+        ax.scatter(np.flatnonzero(among), lengths[among], s=8, color=colour, label=name)
+    cut = lengths[inliers].max()
+    ax.axhline(cut, color="C3", linewidth=1, label=f"the cut, at {cut:.3g}")
+    ax.set_yscale("symlog", linthresh=cut or 1)
+    ax.set(xlabel="example", ylabel="length of the residual", ylim=(0, None))
     ax.legend(fontsize="small")
     return ax
 

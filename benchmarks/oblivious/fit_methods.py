@@ -1,12 +1,14 @@
 """Ways to fit a linear model when most targets are wrong: ours, and what people run today."""
 
 import functools
+import itertools
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import optimize
 from sklearn import linear_model
 
 import jax_oblivious as jo
@@ -32,12 +34,17 @@ def solve(key, x, y, steps=STEPS, rows=ROWS, **options):
 
 
 def ours(x, y, seed, **options):
-    """The entry of least residual quantile, and the one that `best()` picks from the scores."""
-    solution = solve(jax.random.key(seed), x, y, **options)
-    models = np.asarray(solution.params)
-    quantiles = np.quantile(np.linalg.norm(x @ models - y, axis=2), 0.75 * ALPHA, axis=1)
     with warnings.catch_warnings(action="ignore"):  # several positions fit in Berlin
-        return models[np.where(solution.valid, quantiles, np.inf).argmin()], solution.best()
+        return solve(jax.random.key(seed), x, y, **options).best()
+
+
+def residual(weights, example):
+    return example[0] @ weights - example[1]
+
+
+def fit(x, y, seed):
+    start = np.zeros((x.shape[1], y.shape[1]))
+    return np.asarray(jo.fit(jax.random.key(seed), residual, start, (x, y), ALPHA).params[0])
 
 
 def _each_output(model, x, y):
@@ -67,6 +74,20 @@ def least_absolute_deviations(x, y, seed, _):
     return _each_output(model, x, y)
 
 
+def robust_loss(x, y, seed, setting):
+    """SciPy's `least_squares` from the plain fit, with a loss and its scale."""
+    start, (loss, scale) = least_squares(x, y), setting
+    jacobian = np.kron(x, np.eye(y.shape[1]))
+
+    def residuals(flat):
+        return (x @ flat.reshape(start.shape) - y).ravel()
+
+    found = optimize.least_squares(
+        residuals, start.ravel(), lambda _: jacobian, loss=loss, f_scale=scale, max_nfev=100
+    )
+    return found.x.reshape(start.shape)
+
+
 def graduated_non_convexity(x, y, seed, scale):
     """With the Geman-McClure loss, whose scale falls to `scale` (Yang et al., RA-L 2020)."""
     weights = least_squares(x, y)
@@ -84,5 +105,6 @@ PEERS = {  # each with the settings that it is tuned over
     "RANSAC": (ransac, (2.0, 5.0, 10.0, 20.0)),
     "Huber": (huber, (1.0, 1.1, 1.35)),
     "LAD": (least_absolute_deviations, (None,)),
+    "SciPy": (robust_loss, list(itertools.product(("cauchy", "arctan"), (2.0, 5.0, 10.0)))),
     "GNC": (graduated_non_convexity, (2.0, 5.0, 10.0, 20.0, 40.0)),
 }

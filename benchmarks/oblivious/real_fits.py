@@ -1,4 +1,4 @@
-"""Fits in which most targets are wrong, beside RANSAC, Huber, least absolute deviations and GNC.
+"""Fits in which most targets are wrong, by `fit` and `minimize`, beside robust regressions.
 
 A peer gets the setting that is best in hindsight on each family of problems, with seed 0. A run is
 solved if its error is within 1.5 times that of a fit to the right rows alone, plus a slack. Seeds
@@ -41,13 +41,14 @@ def tuned(peer, problems):
 
 def compare(name, problem, peers, args):
     x, y, steps = problem.x, problem.y, 2 if args.quick else fit_methods.STEPS
-    runs = [timed(fit_methods.ours, x, y, seed, steps=steps) for seed in args.seeds]
-    errors = np.array([[problem.error(np.asarray(w)) for w in models] for models, _ in runs])
-    row = {"problem": name, "right rows": problem.clairvoyant}
+    row, seconds = {"problem": name, "right rows": problem.clairvoyant}, {}
     row |= {"all rows": problem.error(fit_cases.least_squares(x, y))}
-    row |= {"ours": errors[:, 0].mean(), "solved": problem.solved_by(errors[:, 0]).mean()}
-    row |= {"best()": errors[:, 1].mean(), "best() solved": problem.solved_by(errors[:, 1]).mean()}
-    seconds = {"ours, s": min(took for _, took in runs)}
+    ours = {"fit": fit_methods.fit, "minimize": functools.partial(fit_methods.ours, steps=steps)}
+    for method in args.methods:
+        runs = [timed(ours[method], x, y, seed) for seed in args.seeds]
+        errors = np.array([problem.error(np.asarray(weights)) for weights, _ in runs])
+        row |= {method: errors.mean(), f"{method} solved": problem.solved_by(errors).mean()}
+        seconds[f"{method}, s"] = min(took for _, took in runs)
     for peer, fit in peers.items():
         runs = [timed(fit, x, y, seed) for seed in args.seeds[: None if peer == "RANSAC" else 1]]
         row[peer] = np.mean([problem.error(weights) for weights, _ in runs])
@@ -74,44 +75,11 @@ def unknowns(args):
         table.add(compare(size, problem, {peer: tuned(peer, [problem]) for peer in PEERS}, args))
     figure = Figure((8, 3.2), layout="constrained")
     for ax, suffix in zip(figure.subplots(1, 2), ("", ", s"), strict=True):
-        for name in ("ours", *PEERS, *["right rows"] * (not suffix)):
+        for name in (*args.methods, *PEERS, *["right rows"] * (not suffix)):
             ax.loglog(args.unknowns, [row[name + suffix] for row in table.rows], "o-", label=name)
         ax.set(xlabel="unknowns", ylabel="seconds" if suffix else "error")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(args.output / "fits-by-unknowns.png", dpi=90)
-
-
-def many_small_fits(args):
-    """Ours under `vmap`, against a loop of RANSAC, on problems of 3 unknowns and 200 examples.
-
-    A loop's time for each fit does not depend on their number, so RANSAC gets a tenth of them.
-    So does the default estimator, which is slow here: every fit waits whenever one has to search.
-    """
-    problems = [many_unknowns(simulated_errors(200, seed), 3, seed) for seed in range(args.fits)]
-    x, y = (np.float32([getattr(p, name) for p in problems]) for name in "xy")
-    options = {"steps": 100, "rows": 128, "anchor_batch_size": 512}
-    keys = jax.random.split(jax.random.key(args.seeds[0]), args.fits)
-
-    def ours(estimator, count):
-        def fit(key, x, y):
-            return fit_methods.solve(key, x, y, estimator=estimator, **options).best()
-
-        data = keys[:count], x[:count], y[:count]
-        return timed(jax.jit(jax.vmap(fit)).lower(*data).compile(), *data)
-
-    some = problems[: max(args.fits // 10, 1)]
-    ransac, table = tuned("RANSAC", some[:10]), Table(args, "many-small-fits")
-    runs = {
-        "RANSAC": lambda: timed(lambda: [ransac(p.x, p.y, args.seeds[0]) for p in some]),
-        "the paper's estimator": lambda: ours("paper", args.fits),
-        "the default": lambda: ours("joint", len(some)),
-    }
-    for name, run in runs.items():
-        models, took = run()
-        errors = [p.error(np.asarray(w)) for p, w in zip(problems, models, strict=False)]
-        row = {"method": name, "fits": len(errors), "mean error": np.mean(errors)}
-        row["solved"] = np.mean(list(map(fit_cases.Problem.solved_by, problems, errors)))
-        table.add(row | {"ms a fit": 1e3 * took / len(errors)})
 
 
 def _height(points):
@@ -163,18 +131,17 @@ def surface(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (real, unknowns, many_small_fits, surface)}
+    parts = {part.__name__: part for part in (real, unknowns, surface)}
     args = arguments(
         __doc__,
         parts=list(parts),
         data="",
         seeds=list(range(10, 15)),
         unknowns=[3, 10, 30, 100],
-        fits=1000,
+        methods=["fit", "minimize"],
     )
     if args.quick:
         args.seeds, args.unknowns = [0], [3]
-        args.parts = [part for part in args.parts if part != "many_small_fits"]  # slow to compile
     for part in args.parts:
         parts[part](args)
 

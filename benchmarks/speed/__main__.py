@@ -92,6 +92,14 @@ def trial(estimator, steps, key):
     return jnp.where(found.valid, abs(found.params / 3 - 1).max(1), jnp.inf).min()
 
 
+def line_fit(key):
+    """The largest relative error of 3 unknowns, from 256 examples of which 30% are right."""
+    x, noise, junk = jax.random.normal(key, (3, ROWS, 3))
+    y = jnp.where(jnp.arange(ROWS) < 0.3 * ROWS, 3 * x.sum(1) + 0.1 * noise[:, 0], 20 * junk[:, 0])
+    found = jo.fit(key, lambda w, example: example[0] @ w - example[1], jnp.zeros(3), (x, y), ALPHA)
+    return abs(found.best() / 3 - 1).max()
+
+
 def run_rows(runs, each):
     """`each` trials on every device, beside one trial on the first."""
     devices = jax.device_count()
@@ -124,10 +132,11 @@ def main():
     runs = {
         "minimize": functools.partial(trial, "joint", args.steps),
         "minimize, paper": functools.partial(trial, "paper", args.steps),
+        "fit": line_fit,
     }
     if args.quick:
         args.dims, args.step_dims, args.trials_per_device = [600], [], 1
-        del runs["minimize, paper"]
+        runs = {"minimize": runs["minimize"]}
     speed = bandwidth(2**22 if args.quick else 2**26 if on_a_cpu else 2**28)
     print(f"{jax.device_count()} x {jax.devices()[0].device_kind}, {speed / 1e9:.0f} GB/s each")
     tables = {

@@ -82,6 +82,9 @@ CALLS = {
     "aggregate paper": functools.partial(aggregate_once, estimator="paper"),
     "aggregate_sources": _sources,
     "baselines": _baselines,
+    "fit": lambda key, rows: jo.fit(
+        key, lambda w, x: x[:2] @ w - x[2], rows[0, :2], rows[:, :3], 0.25
+    ),
     "make_anchor": lambda key, rows: jo.make_anchor(key, rows, 0.25),
     "minimize": functools.partial(
         _minimize, microbatch_size=24, parallel_paths=4, trusted_loss=jnp.sum

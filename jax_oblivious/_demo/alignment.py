@@ -9,7 +9,6 @@ from jax_oblivious.problems import matches
 from jax_oblivious.problems.matches import Matches
 
 LEAST_SQUARES, OURS = "least squares", "jax-oblivious"
-_KEPT = 4.0  # a match is drawn as kept within this many scores, which is about a search's radius
 
 
 class Alignment(NamedTuple):
@@ -24,10 +23,8 @@ def run(key: Array) -> Alignment:
     print(
         f"Two images, {len(right)} ORB matches, {1 - right.mean():.0%} of them wrong. Compiling..."
     )
-    solution, x = matches.align(key, found), found.features(found.here)
-    ours = np.asarray(solution.best())
-    lengths = np.linalg.norm(x, axis=1) * np.linalg.norm(x @ ours - found.there, axis=1)
-    kept = lengths < _KEPT * float(solution.scores.min())
+    fitted = matches.align(key, found)
+    ours, kept = np.asarray(fitted.best()), np.asarray(fitted.inliers[0])
     maps = {OURS: ours, "clairvoyant": found.least_squares(right)}
     maps[LEAST_SQUARES] = found.least_squares()
     print(f"\n{'method':<20}{'error in pixels':>16}")
@@ -47,10 +44,10 @@ def draw(alignment: Alignment, figure: Any) -> None:
     for among, colour in ((~kept, "tab:red"), (kept, "lime")):
         axes[0].plot(*ends[:, among].transpose(2, 0, 1), color=colour, linewidth=0.3, alpha=0.6)
     axes[0].set_title(f"{kept.sum()} matches kept (green), {(~kept).sum()} left out (red)")
-    frame = found.features(np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) * [width, height])
+    frame = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) * [width, height]
     for ax, name in zip(axes[1:], (LEAST_SQUARES, OURS), strict=True):
         ax.imshow(found.second, cmap="gray")
-        ax.plot(*(frame @ alignment.maps[name]).T, color="gold", linewidth=2)
+        ax.plot(*found.places(alignment.maps[name], frame).T, color="gold", linewidth=2)
         ax.set(xlim=(0, width), ylim=(height, 0))
         ax.set_title(f"{name}\n{found.error(alignment.maps[name]):.1f} pixels off")
     for ax in axes:

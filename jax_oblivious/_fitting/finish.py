@@ -25,7 +25,7 @@ class Finished(NamedTuple):
     directions: Array  # of its basis
     inliers: Array
     lengths: Array
-    count: Array  # of the inliers
+    size: Array  # how many inliers there are
     scale: Array
     standard_errors: Array
     status: Array

@@ -165,7 +165,7 @@ def _as_params(params: PyTree) -> PyTree:
 
 
 def _weights(row_mask: Any, row_weights: Any, size: int) -> Any:
-    weights = np.ones(size, np.float32)
+    weights: Any = np.ones(size, np.float32)
     for name, value in (("row_weights", row_weights), ("row_mask", row_mask)):
         if value is None:
             continue

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._jax.numerics import matmul
@@ -103,7 +103,7 @@ def add_outputs(terms: Array) -> Array:
     """The sum over the last axis but one. A CPU is slow to reduce a short axis."""
     if terms.shape[-2] > 8:
         return terms.sum(-2)
-    return sum(lax.index_in_dim(terms, i, -2, keepdims=False) for i in range(terms.shape[-2]))
+    return functools.reduce(jnp.add, (terms[..., i, :] for i in range(terms.shape[-2])))
 
 
 def squares_of(residuals: Array) -> Array:

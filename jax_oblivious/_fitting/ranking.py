@@ -9,7 +9,7 @@ from jax import Array
 from jax_oblivious._fitting import clean
 from jax_oblivious._fitting.problem import total
 from jax_oblivious._fitting.windows import Model
-from jax_oblivious._jax.numerics import matmul
+from jax_oblivious._jax.numerics import matmul, ratio
 
 # These are differences of logarithms.
 _STRONGEST = 4.0  # an example's evidence for a model, so that an exact fit counts as a good one
@@ -101,7 +101,8 @@ def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array]:
     """The parameters of the models to list, and their squared cuts, which are 0 in unused slots.
 
     A mixture of tighter models is left out. The others are ordered by the weight of their inliers,
-    times the logarithm of how far the models lie apart over their own cut.
+    times the logarithm of how far the models lie apart over their own cut. The loosest model has no
+    say in that distance, since it may hold examples with wild features.
     """
     inliers = pool.inliers & pool.stands[:, None]
     tightest = jnp.where(inliers, pool.cuts[:, None], jnp.inf).min(0)
@@ -115,9 +116,10 @@ def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array]:
     farthest = jnp.where(
         (listed | (np.arange(len(listed)) == 0))[:, None], pool.logs, -jnp.inf
     ).max(0)
+    loosest = jnp.where(listed, pool.cuts, -jnp.inf).max()
     logs, count = total(
-        jnp.where(tightest[None] < jnp.inf, jnp.stack([farthest, jnp.ones_like(farthest)]), 0)
+        jnp.where(tightest[None] < loosest, jnp.stack([farthest, jnp.ones_like(farthest)]), 0)
     )
-    scores = support * (logs / count - pool.cuts).clip(0.01, _STRONGEST)
+    scores = support * (ratio(logs, count) - pool.cuts).clip(0.01, _STRONGEST)
     order = jnp.argsort(jnp.where(listed, -scores, jnp.inf))[:size]
     return pool.params[order], jnp.where(listed, jnp.exp(2 * pool.cuts), 0)[order]

@@ -96,10 +96,10 @@ def run(
     found = lax.stop_gradient(loops.fori_loop(jnp.uint32(0), used, store, found))
 
     stuck = found.status == int(Status.BAD_START)
-    valid = (cuts > 0) & ~stuck & (found.count * problem.outputs >= len(start))
+    valid = (cuts > 0) & ~stuck & (found.size * problem.outputs >= len(start))
     own = worst_of(
         (valid, found.status),
-        (found.count < 0.9 * wanted, Status.ALPHA_TOO_LARGE),
+        (found.size < 0.9 * wanted, Status.ALPHA_TOO_LARGE),
         (faults > 0, Status.BAD_ARGUMENT),
     )
     cause = worst_of(

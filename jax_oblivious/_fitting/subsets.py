@@ -138,14 +138,15 @@ def best_guess(
     best = take(Guess(starts, quantiles), quantiles.argmin())
     if sampler is None:
         return best
-    directions = None if sampler.solver else jax.vmap(_directions, (None, 0))(sample, starts)
+    solver = sampler.solver
+    directions = None if solver else jax.vmap(_directions, (None, 0))(sample, starts)
 
     def batch(number: Array, best: Guess) -> Guess:
         subsets = group.at(hashing.uniform(hashing.branch(seed, number), (BATCH, sampler.size)))
-        if sampler.solver is None:
+        if solver is None:
             models = _solved(problem, subsets, *take((starts, directions), number % len(starts)))
         else:
-            models = jax.vmap(lambda subset: sampler.solver(problem.subset(subset).data))(subsets)
+            models = jax.vmap(lambda subset: solver(problem.subset(subset).data))(subsets)
         models = models.at[0].set(jnp.where(starts_compete | (number > 0), best.params, models[0]))
         squares = jnp.minimum(jax.vmap(sample.squares)(models), _HEIGHT * best.quantile)
         params = models[total(_rough_log(squares + _DEPTH * best.quantile + TINY)).argmin()]

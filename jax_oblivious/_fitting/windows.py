@@ -179,9 +179,8 @@ def refine(
 
     # Least squares may start far off, where a full step could leap to a plateau.
     damping = jnp.where(plain, 1e-3, 1e-8).astype(params.dtype)
-    state = _State(
-        params, radius, *[jnp.full_like(radius, jnp.inf)] * 2, damping, narrowing, ~wanted
-    )
+    unknown = jnp.full_like(radius, jnp.inf)
+    state = _State(params, radius, unknown, unknown, damping, narrowing, ~wanted)
     state = loops.while_loop(going, in_a_new_basis, (jnp.int32(0), state))[1]
 
     squares = jnp.where(limits.usable, problem.squares(state.params), FAR**2)

@@ -131,27 +131,38 @@ def only(chosen: Array, size: int) -> Array:
     return jnp.where(jnp.arange(size) == chosen, int(Verdict.CHOSEN), int(Verdict.NONE))
 
 
+@jax.jit
+def _choice(valid: Array, scores: Array, verdicts: Array) -> tuple[Array, Array, Array, Array]:
+    """The best slot, its rivals, and whether there are any valid slots and any rivals."""
+    chosen, rivals = (valid & (verdicts == int(v)) for v in (Verdict.CHOSEN, Verdict.RIVAL))
+    best = jnp.where(chosen, -jnp.inf, _finite_where(valid, scores)).argmin()
+    return best, rivals, valid.any(), rivals.any()
+
+
 def best_index(result: Any, trusted_loss: Loss | None, scores: Array, verdicts: Array) -> Array:
     """The best slot of anything with `params`, `valid` and `status`."""
     if result.valid.ndim != 1:
         raise ValueError("This solution holds many trials: vmap this call over them.")
-    known = not isinstance(result.valid, jax.core.Tracer)
-    if known and not result.valid.any():
+    best, rivals, found, doubt = _choice(result.valid, scores, verdicts)
+    known = not isinstance(found, jax.core.Tracer)
+    if known and not found:
         check(result)
     if trusted_loss is not None:
         return trusted_losses(result.params, result.valid, trusted_loss).argmin()
-    chosen, others = (result.valid & (verdicts == int(v)) for v in (Verdict.CHOSEN, Verdict.RIVAL))
-    best = jnp.where(chosen, -jnp.inf, _finite_where(result.valid, scores)).argmin()
-    if not isinstance(others, jax.core.Tracer) and others.any():
+    if known and doubt:
         warn(
-            f"Slot {best} is the best guess, but slots {np.flatnonzero(others).tolist()} hold "
+            f"Slot {best} is the best guess, but slots {np.flatnonzero(rivals).tolist()} hold "
             "different models that also fit the data. Only trusted data can decide between "
             "them: pass a trusted_loss."
         )
     return best
 
 
+@jax.jit
+def _in_slot(params: PyTree, valid: Array, index: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(valid.any(), leaf, jnp.nan), take(params, index))
+
+
 def best(result: Any, index: Array) -> PyTree:
     """The parameters in that slot; NaN if no path is valid."""
-    chosen = take(result.params, index)
-    return jax.tree.map(lambda leaf: jnp.where(result.valid.any(), leaf, jnp.nan), chosen)
+    return _in_slot(result.params, result.valid, index)

@@ -6,17 +6,16 @@ is a strongly warped copy, and the matches are those of scikit-image's ORB (Rubl
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from jax_oblivious._boundary.dataset import dataset_oracle
 from jax_oblivious._boundary.extras import require
-from jax_oblivious._training.minimize import Solution, minimize
+from jax_oblivious._fitting.fit import Fit, fit
+from jax_oblivious._jax.numerics import matmul
 
-ALPHA, STEPS, BATCH = 0.2, 200, 320
-OPTIMIZER = optax.sgd(optax.cosine_decay_schedule(1.0, STEPS))
+ALPHA = 0.2
 RIGHT = 3.0  # pixels within which a match counts as right
 
 
@@ -40,9 +39,15 @@ class Matches(NamedTuple):
     def least_squares(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.linalg.lstsq(self.features(self.here)[among], self.there[among])[0]
 
-    def error(self, weights: np.ndarray) -> float:
-        """How far an affine map puts the matched points from their true places, on average."""
-        places = self.features(self.here) @ weights
+    def places(self, model: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Where a homography's 8 numbers take the points, or the weights of their `features`."""
+        if np.ndim(model) == 1:
+            return np.asarray(jax.vmap(project, (None, 0))(jnp.asarray(model), jnp.asarray(points)))
+        return self.features(points) @ model
+
+    def error(self, model: np.ndarray) -> float:
+        """How far it puts the matched points from their true places, on average."""
+        places = self.places(model, self.here)
         return float(np.linalg.norm(places - self.true_places(), axis=1).mean())
 
 
@@ -61,10 +66,15 @@ def orb_matches() -> Matches:
     return Matches(first, second, here, there, warp.params[:2].T)
 
 
-def _loss(weights: Array, match: tuple[Array, Array]) -> Array:
-    return jnp.sum((match[0] @ weights - match[1]) ** 2) / 2
+def project(homography: Array, point: Array) -> Array:
+    """Where a homography, whose ninth entry is 1, takes a point. Both are in pixels."""
+    landed = matmul(jnp.append(homography, 1.0).reshape(3, 3), jnp.append(point, 1.0))
+    return landed[:2] / landed[2]
 
 
-def align(key: Array, matches: Matches) -> Solution:
-    oracle = dataset_oracle(_loss, (matches.features(matches.here), matches.there))
-    return minimize(key, oracle, jnp.zeros((3, 2)), ALPHA, OPTIMIZER, STEPS, BATCH)
+def _residual(homography: Array, match: tuple[Array, Array]) -> Array:
+    return project(homography, match[0]) - match[1]
+
+
+def align(key: Array, matches: Matches) -> Fit:
+    return fit(key, _residual, jnp.eye(3).ravel()[:8], (matches.here, matches.there), ALPHA)

@@ -14,11 +14,11 @@ import jax_oblivious as jo
 from jax_oblivious.__main__ import main
 
 PUBLIC = {
-    "jax_oblivious": """AggregateState Anchor Descent DescentState History MeanList Reason
+    "jax_oblivious": """AggregateState Anchor Descent DescentState Fit History MeanList Reason
         RobustMean ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate
-        aggregate_sources baselines check dataset_oracle descent estimate_shift list_decode_mean
-        make_anchor metrics migrate minimize pairwise_median paper plots problems prune
-        robust_mean""",
+        aggregate_sources baselines check dataset_oracle descent estimate_shift fit
+        list_decode_mean make_anchor metrics migrate minimize pairwise_median paper plots problems
+        prune robust_mean""",
     "jax_oblivious.baselines": """bant bygars centred_clipping clipped_mean fltrust geometric_median
         mean median multi_krum nearest_neighbour_mixing trimmed_mean zeno""",
     "jax_oblivious.flower": "Robust RobustFedAvg",
@@ -30,7 +30,7 @@ PUBLIC = {
         subsample_list_decode subsample_list_size""",
     "jax_oblivious.problems": """atoms broken_floats cauchy corrupt direction exponential gaussian
         log_uniform_ray oblivious pareto_ray""",
-    "jax_oblivious.plots": "cloud paths source_weights",
+    "jax_oblivious.plots": "cloud paths residuals source_weights",
 }
 
 
@@ -70,7 +70,8 @@ def test_the_reason_codes_are_pinned():
 
 def test_the_status_codes_are_pinned():
     names = """OK FEW_ROWS AMBIGUOUS ALPHA_TOO_LARGE NOISE_CHANGED NO_WINDOW NO_MATCH NO_USABLE_ROWS
-        DIVERGED UNUSED DROPPED NO_AGREEMENT BAD_ARGUMENT WRONG_STATE"""
+        DIVERGED UNUSED DROPPED NO_AGREEMENT BAD_ARGUMENT WRONG_STATE NO_MODEL NOT_CONVERGED
+        BAD_START ROUNDED"""
     assert [jo.Status(code).name for code in range(len(jo.Status))] == names.split()
 
 

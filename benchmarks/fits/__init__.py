@@ -1,0 +1,1 @@
+"""`fit`: its accuracy and its speed, beside what people run today."""
