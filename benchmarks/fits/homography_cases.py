@@ -21,7 +21,7 @@ class Scene(NamedTuple):
 
 
 def project(h, points):
-    landed = np.c_[points, np.ones(len(points))] @ np.append(h, 1).reshape(3, 3).T
+    landed = np.c_[points, np.ones(len(points))] @ np.r_[h, 1.0].reshape(3, 3).T
     return landed[:, :2] / landed[:, 2:]
 
 

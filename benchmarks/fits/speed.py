@@ -28,6 +28,7 @@ y = np.where(np.arange(200) < 70, 5 + 2 * x + 0.1 * rng.normal(size=200), rng.un
 key, start = jax.random.key(0), jax.numpy.zeros(2)
 residual = lambda w, point: w[0] + w[1] * point[0] - point[1]
 loss = lambda w, point: residual(w, point) ** 2 / 2
+oracle = jo.dataset_oracle(loss, (x, y))
 began = time.perf_counter()
 jax.block_until_ready({}.best())
 print(time.perf_counter() - began)
@@ -35,7 +36,7 @@ print(time.perf_counter() - began)
 
 
 def _beside_ransac(work, residual, starts, data, error, ransac, thresholds):
-    """A loop's time for each fit does not depend on their number, so RANSAC gets a tenth of them."""
+    """A loop's time for each fit does not depend on their number, so RANSAC gets a tenth."""
     count, some = len(starts), range(max(len(starts) // 10, 1))
     fit = jax.vmap(lambda key, start, data: jo.fit(key, residual, start, data, ALPHA).best())
     call = prepare(fit, jax.random.split(KEY, count), starts, data)
@@ -94,10 +95,7 @@ def first_call(args):
 
         calls = (
             (root, "jo.fit(key, residual, start, (x, y), 0.2)"),
-            (
-                old,
-                "jo.minimize(key, jo.dataset_oracle(loss, (x, y)), start, 0.2, optax.sgd(0.3), 200, 320)",
-            ),
+            (old, "jo.minimize(key, oracle, start, 0.2, optax.sgd(0.3), 200, 320)"),
         )
         times = np.median([[seconds(*call) for call in calls] for _ in range(3)], axis=0)
     yield "the first call", "minimize of 0.4.0", "s", *times, 1 / 3

@@ -21,8 +21,13 @@ _GAIN = 2  # inliers: the example itself, and one that agrees with it
 _LOSS = 4  # inliers that a move may cost: the wrong examples by which a level was fixed
 
 
-def complete(seed: Array, problem: Problem, params: Array, cut: Array, usable: Array) -> Array:
-    """`cut` is the squared length within which an example is an inlier."""
+def complete(
+    seed: Array, problem: Problem, params: Array, cut: Array, usable: Array, taken: Array
+) -> Array:
+    """`cut` is the squared length within which an example is an inlier.
+
+    The examples that are `taken` by some model are no gain.
+    """
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, params, _ = carry
@@ -35,19 +40,21 @@ def complete(seed: Array, problem: Problem, params: Array, cut: Array, usable: A
         leverage = (rows**2).sum(0).reshape(residuals.shape)
 
         luck = hashing.uniform(hashing.branch(seed, number), (problem.size,)).astype(params.dtype)
-        priority = jnp.where(inliers, 0, add_outputs(leverage).clip(max=1) / (luck + 1e-3))
+        priority = jnp.where(inliers | taken, 0, add_outputs(leverage).clip(max=1) / (luck + 1e-3))
         picks = lax.top_k(priority, min(_TRIED, problem.size))[1]
         moves = add_outputs(
             rows.reshape(jacobian.shape)[..., picks] * ratio(-residuals, leverage)[None, :, picks]
         )
         moved = residuals[None] + matmul(moves.T, rows).reshape(-1, *residuals.shape)
         held = readable[None] & (squares_of(moved) < cut)
-        gained, lost = total(jnp.stack([held & ~inliers[None], inliers[None] & ~held]), cut.dtype)
+        gained, lost = total(
+            jnp.stack([held & ~(inliers | taken)[None], inliers[None] & ~held]), cut.dtype
+        )
         tried = params + matmul(
             moves[:, jnp.where(lost <= _LOSS, gained - lost, 0).argmax()], directions
         )
         now = usable & (problem.squares(tried) < cut)
-        gained, lost = total(jnp.stack([now & ~inliers, inliers & ~now]), cut.dtype)
+        gained, lost = total(jnp.stack([now & ~(inliers | taken), inliers & ~now]), cut.dtype)
         gains = (lost <= _LOSS) & (gained - lost >= _GAIN)
         return number + 1, jnp.where(gains & carry[2], tried, params), gains & carry[2]
 

@@ -97,8 +97,8 @@ def add(pool: Pool, slot: Array, model: Model, roughness: Array) -> Pool:
     return Pool(params, logs, cuts, risks, counts, edges, leads, margins, stands)
 
 
-def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array]:
-    """The parameters of the models to list, and their squared cuts, which are 0 in unused slots.
+def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array, Array]:
+    """The models to list, their squared cuts (0 in unused slots), and which examples they hold.
 
     A mixture of tighter models is left out. The others are ordered by the weight of their inliers,
     times the logarithm of how far the models lie apart over their own cut. The loosest model has no
@@ -122,4 +122,8 @@ def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array]:
     )
     scores = support * (ratio(logs, count) - pool.cuts).clip(0.01, _STRONGEST)
     order = jnp.argsort(jnp.where(listed, -scores, jnp.inf))[:size]
-    return pool.params[order], jnp.where(listed, jnp.exp(2 * pool.cuts), 0)[order]
+    return (
+        pool.params[order],
+        jnp.where(listed, jnp.exp(2 * pool.cuts), 0)[order],
+        tightest < jnp.inf,
+    )

@@ -81,10 +81,12 @@ def run(
     limits = Limits(votes > 0, least, jnp.minimum(max_residual / unit, FAR / 4) ** 2)
 
     pool = search.search(hashing.branch(seed, 2), part, start, limits, sampler, alpha, list_size)
-    models, cuts = lax.stop_gradient(ranking.best_first(pool, votes, list_size))
+    models, cuts, held = lax.stop_gradient(ranking.best_first(pool, votes, list_size))
 
     def store(slot: Array, every: Finished) -> Finished:
-        model = complete(hashing.branch(seed, 3), part, models[slot], cuts[slot], limits.usable)
+        model = complete(
+            hashing.branch(seed, 3), part, models[slot], cuts[slot], limits.usable, held
+        )
         found = finish(problem, model, cuts[slot], weights, limits.farthest)
         return jax.tree.map(lambda old, new: old.at[slot].set(new), every, found)
 

@@ -103,7 +103,7 @@ def _solved(problem: Problem, subsets: Array, start: Array, directions: Array) -
     return loops.while_loop(
         going,
         advance,
-        (jnp.int32(0), zeros[:, None] + start[None], zeros + 1e-4, zeros, zeros == 0),
+        (jnp.int32(0), zeros[:, None] + start[None], zeros + 1e-6, zeros, zeros == 0),
     )[1]
 
 
