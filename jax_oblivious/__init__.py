@@ -19,7 +19,7 @@ from jax_oblivious._training.minimize import History, Solution, minimize
 from jax_oblivious._training.path_step import StepInfo
 from jax_oblivious._training.paths import DescentState, prune
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 _moved.keep_old_names()
 
 __all__ = [
