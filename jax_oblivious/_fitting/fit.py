@@ -96,7 +96,8 @@ def _problem(residual: Residual, params: PyTree, data: PyTree) -> tuple[Problem,
     outputs = jax.eval_shape(flat, start, take(data, 0)).size
     examples = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), data)
     problem = Problem(flat, examples, outputs, jnp.ones((), dtype))
-    if outputs == problem.size > 8:
+    widths = [leaf.size // problem.size for leaf in jax.tree.leaves(data)]
+    if outputs == problem.size > max(*widths, 3):
         raise ValueError(
             f"residual(params, example) returned {outputs} numbers, as many as there are examples. "
             "It must return the residual of its one example, and not read the whole data set."

@@ -23,7 +23,7 @@ _COARSE = 1e-4  # a last place that is this part of a column's spread may hide i
 
 def _nudge(leaf: Array, number: int) -> Any:
     """A change of each entry's last bits, in a pattern under which no residual's terms cancel."""
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
         return np.zeros(leaf.shape, jax.dtypes.float0)
     entries = np.arange(math.prod(leaf.shape[:-1])).reshape(*leaf.shape[:-1], 1) + 7 * number
     pattern = _ROUNDING * float(jnp.finfo(leaf.dtype).eps) * np.cos(2.4 * entries)

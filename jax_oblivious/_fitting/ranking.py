@@ -13,10 +13,11 @@ from jax_oblivious._jax.numerics import matmul, ratio
 
 # These are differences of logarithms.
 _STRONGEST = 4.0  # an example's evidence for a model, so that an exact fit counts as a good one
-_SAME, _NARROWER = 0.05, 0.65  # of risk: what a later model must gain, and if it has fewer inliers
+_SAME, _NARROWER = 0.05, 0.65  # of risk: what a later model must gain; and if it holds no more
 _NEAR = 0.7  # how far beyond the cut an example is just beyond it
 _SAYS_MORE = 0.3  # how far beyond a loose model's cut its inliers lie under a tight one, on average
 
+_MORE = 1.25  # times as many inliers count as more
 _OWN = 0.4  # the share of a listed model's inliers that no tighter model may hold
 
 
@@ -54,31 +55,23 @@ def add(pool: Pool, slot: Array, model: Model, roughness: Array) -> Pool:
     The one of less risk then replaces the other. But a tight model cannot replace a loose one that
     fits its own inliers far better, as a noisy line does beside a stuck sensor.
     """
-    logs, cut, slots = (
-        jnp.log(model.squares) / 2,
-        jnp.log(model.cut) / 2,
-        jnp.arange(len(pool.cuts)),
-    )
+    logs, cut = jnp.log(model.squares) / 2, jnp.log(model.cut) / 2
+    slots = jnp.arange(len(pool.cuts))
     mine, theirs = (logs < cut)[None], pool.inliers
-    shared, for_me, for_them = total(
-        jnp.stack(
-            [
-                (mine & theirs).astype(logs.dtype),
-                jnp.where(mine, (pool.logs - cut).clip(0, _STRONGEST), 0),
-                jnp.where(theirs, (logs[None] - pool.cuts[:, None]).clip(0, _STRONGEST), 0),
-            ]
-        )
+    terms = (
+        (mine & theirs).astype(logs.dtype),
+        jnp.where(mine, (pool.logs - cut).clip(0, _STRONGEST), 0),
+        jnp.where(theirs, (logs[None] - pool.cuts[:, None]).clip(0, _STRONGEST), 0),
     )
+    shared, for_me, for_them = total(jnp.stack(terms))
     count, near = total(logs[None] < cut + np.array([[0], [_NEAR]], logs.dtype), logs.dtype)
     edge = near / count.clip(1) - 1
     alike = (2 * shared > jnp.minimum(count, pool.counts)) & (model.risk + pool.risks < jnp.inf)
-    i_say_more = (count > 1.25 * pool.counts) & (for_me > _SAYS_MORE * count)
-    they_say_more = (pool.counts > 1.25 * count) & (for_them > _SAYS_MORE * pool.counts)
+    i_say_more = (count > _MORE * pool.counts) & (for_me > _SAYS_MORE * count)
+    they_say_more = (pool.counts > _MORE * count) & (for_them > _SAYS_MORE * pool.counts)
     lead = pool.risks - model.risk - _SAME + jnp.where(slots > 0, pool.edges - edge, 0)
-    margin = jnp.where(1.25 * pool.counts > count, _NARROWER, 0)
-    margin = jnp.where(
-        slots > 0, margin, clean.margin(logs, cut, pool.logs[0], pool.cuts[0], roughness)
-    )
+    doubt = clean.margin(logs, cut, pool.logs[0], pool.cuts[0], roughness)
+    margin = jnp.where(slots > 0, jnp.where(_MORE * pool.counts > count, _NARROWER, 0), doubt)
 
     row, column = (slots == slot)[:, None], (slots == slot)[None]
     leads = jnp.where(row, jnp.where(alike & ~they_say_more, lead, -jnp.inf)[None], pool.leads)
@@ -91,9 +84,8 @@ def add(pool: Pool, slot: Array, model: Model, roughness: Array) -> Pool:
 
     wins = leads + margins > 0
     stands = (risks < jnp.inf) & ~(wins & (~wins.any(0)[:, None] | (leads > 0))).any(0)
-    stands |= (
-        ~stands.any() & (risks == risks.min()) & (risks < jnp.inf)
-    )  # they beat each other in a ring
+    # If they all beat each other in a ring, the least risk stands.
+    stands |= ~stands.any() & (risks == risks.min()) & (risks < jnp.inf)
     return Pool(params, logs, cuts, risks, counts, edges, leads, margins, stands)
 
 
@@ -106,24 +98,15 @@ def best_first(pool: Pool, weights: Array, size: int) -> tuple[Array, Array, Arr
     """
     inliers = pool.inliers & pool.stands[:, None]
     tightest = jnp.where(inliers, pool.cuts[:, None], jnp.inf).min(0)
-    own, support = matmul(
-        jnp.stack([inliers & (pool.cuts[:, None] <= tightest[None]), inliers]).astype(
-            weights.dtype
-        ),
-        weights,
-    )
+    tightest_here = inliers & (pool.cuts[:, None] <= tightest[None])
+    own, support = matmul(jnp.stack([tightest_here, inliers]).astype(weights.dtype), weights)
     listed = pool.stands & (own >= _OWN * support)
-    farthest = jnp.where(
-        (listed | (np.arange(len(listed)) == 0))[:, None], pool.logs, -jnp.inf
-    ).max(0)
-    loosest = jnp.where(listed, pool.cuts, -jnp.inf).max()
-    logs, count = total(
-        jnp.where(tightest[None] < loosest, jnp.stack([farthest, jnp.ones_like(farthest)]), 0)
-    )
+
+    compared = listed | (np.arange(len(listed)) == 0)
+    farthest = jnp.where(compared[:, None], pool.logs, -jnp.inf).max(0)
+    counted = tightest < jnp.where(listed, pool.cuts, -jnp.inf).max()
+    logs, count = total(jnp.where(counted[None], jnp.stack([farthest, jnp.ones_like(farthest)]), 0))
     scores = support * (ratio(logs, count) - pool.cuts).clip(0.01, _STRONGEST)
     order = jnp.argsort(jnp.where(listed, -scores, jnp.inf))[:size]
-    return (
-        pool.params[order],
-        jnp.where(listed, jnp.exp(2 * pool.cuts), 0)[order],
-        tightest < jnp.inf,
-    )
+    cuts = jnp.where(listed, jnp.exp(2 * pool.cuts), 0)
+    return pool.params[order], cuts[order], tightest < jnp.inf

@@ -68,16 +68,17 @@ def run(
         jnp.stack([present, usable, usable & works, malformed]), start.dtype
     )
     mean_weight = total(jnp.where(usable, weights, 0)) / count
-    weights, wanted = jnp.where(usable, weights / mean_weight, 0), search.LEAST * alpha * existing
+    weights = jnp.where(usable, weights / mean_weight, 0)
+    wanted = (search.LEAST * alpha if alpha < 1 else 1) * existing
 
     size = max(_SEARCHED, math.ceil(_SEARCHED_EACH * len(start) / alpha))
     part, votes, share = _to_search(hashing.branch(seed, 0), problem, weights, size)
     start = _mended(hashing.branch(seed, 1), part, start, votes > 0, sampler)
-    unit = lax.stop_gradient(
-        typical(jnp.where(votes > 0, jnp.abs(part.residuals(start)).max(0), 0))
-    )
+    lengths = lax.stop_gradient(jnp.abs(part.residuals(start)).max(0))
+    unit = typical(jnp.where(votes > 0, lengths, 0), alpha / 2)
+    votes = jnp.where((lengths / FAR > unit) & (lengths < jnp.inf), 0, votes)  # fill values
     given, problem, part = (dataclasses.replace(x, unit=unit) for x in (given, problem, part))
-    least = share * jnp.minimum(jnp.maximum(wanted, sampler.size + 2), count)
+    least = jnp.minimum(share * jnp.maximum(wanted, sampler.size + 2), total(votes > 0, unit.dtype))
     limits = Limits(votes > 0, least, jnp.minimum(max_residual / unit, FAR / 4) ** 2)
 
     pool = search.search(hashing.branch(seed, 2), part, start, limits, sampler, alpha, list_size)
@@ -91,10 +92,8 @@ def run(
         return jax.tree.map(lambda old, new: old.at[slot].set(new), every, found)
 
     # One model at a time, so that unused slots cost nothing.
-    used, found = (
-        max_over_vmap((cuts > 0).sum(dtype=jnp.uint32)),
-        copies(blank(problem, start), list_size),
-    )
+    used = max_over_vmap((cuts > 0).sum(dtype=jnp.uint32))
+    found = copies(blank(problem, start), list_size)
     found = lax.stop_gradient(loops.fori_loop(jnp.uint32(0), used, store, found))
 
     stuck = found.status == int(Status.BAD_START)

@@ -59,14 +59,13 @@ class Group(NamedTuple):
         )
 
 
-def typical(sizes: Array) -> Array:
-    """The median, along the last axis, of the entries that are neither zero nor broken; or 1."""
+def typical(sizes: Array, level: float = 0.5) -> Array:
+    """A quantile, along the last axis, of the entries that are neither zero nor broken; or 1."""
     counted = (sizes > 0) & (sizes < jnp.inf)
-    middle = (total(counted, jnp.float32) / 2).astype(jnp.int32)[..., None]
-    median = jnp.take_along_axis(sort(jnp.where(counted, sizes, jnp.inf)), middle, -1, mode="clip")[
-        ..., 0
-    ]
-    return jnp.where(median < jnp.inf, median, 1)
+    rank = (total(counted, jnp.float32) * level).astype(jnp.int32)
+    ordered = sort(jnp.where(counted, sizes, jnp.inf))
+    found = jnp.take_along_axis(ordered, rank[..., None], -1, mode="clip")[..., 0]
+    return jnp.where(found < jnp.inf, found, 1)
 
 
 def _directions(problem: Problem, params: Array) -> Array:

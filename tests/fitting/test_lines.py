@@ -41,6 +41,18 @@ def test_wrong_features_do_not_pull_the_line(seed, value):
     assert is_the_line(fit_line(x, y).best())
 
 
+@pytest.mark.parametrize("value", [1e20, 9.97e36, -np.inf])
+def test_most_targets_are_a_fill_value(value):
+    x, y = line(0, 60)
+    y[70:] = value
+    assert is_the_line(fit_line(x, y).best())
+
+
+def test_targets_that_are_all_zero():
+    found = fit_line(line(0, 0)[0], np.zeros(200))
+    assert found.best().tolist() == [0, 0] and found.inliers[0].all() and found.status[0] == 0
+
+
 @seeds
 def test_junk_within_far_junk_does_not_hide_the_line(seed):
     x, y = line(seed, 56)

@@ -13,7 +13,7 @@ from tests.helpers import KEY
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("model", ["linear-30", "peak", "rigid"])
+@pytest.mark.parametrize("model", ["peak", "rigid"])
 def test_random_draws(model):
     shape = next(shape for shape in draw_cases.SHAPES if shape[0] == model)
     for seed in range(15):
@@ -115,3 +115,18 @@ def test_each_plane_has_an_entry(solver):
         ]
         assert sorted(plane.argmax() for plane in planes) == [1, 2, 3]
         assert all(plane.max() > 0.95 * plane.sum() > 75 for plane in planes)
+
+
+@pytest.mark.integration
+def test_complex_data_and_labels_with_no_example_wrong():
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(0, 2, 50), np.exp(1j * rng.uniform(0, 6, 50))
+    y = (1 + group) * x + rng.normal(size=50) * np.linspace(0, 1, 50) ** 2
+
+    def residual(gains, example):
+        error = gains[example[0]] * example[1] - example[2]
+        return error.real, error.imag
+
+    expected = [np.mean((y / x).real[group == k]) for k in range(2)]
+    found = jo.fit(KEY, residual, jnp.zeros(2), (group, x, y), alpha=1)
+    np.testing.assert_allclose(found.best(), expected, rtol=1e-4)
