@@ -100,16 +100,16 @@ _MESSAGES = {
         "Check the data and the residual, or lower alpha, or raise max_residual."
     ),
     Status.NOT_CONVERGED: (
-        "The steps stopped short of a minimum. Start nearer to it, or check that the residual is "
+        "The steps stopped short of a minimum. Use a nearer start, or check that the residual is "
         "smooth. A badly conditioned model may need jax_enable_x64."
     ),
     Status.BAD_START: (
         "At the start the residuals or their derivatives are NaN or infinite, or no parameter "
-        "changes them. Start elsewhere: a norm, for one, has no derivative at zero."
+        "changes them. Use another start: a norm, for one, has no derivative at zero."
     ),
     Status.ROUNDED: (
-        "The data differ so little for their size that rounding hides their noise. Subtract an "
-        "offset in 64 bits first, or turn on jax_enable_x64."
+        "The data differ so little for their size that rounding hides their noise. Use "
+        "jax_enable_x64, or subtract an offset in 64 bits first."
     ),
 }
 

@@ -82,6 +82,11 @@ def _problem(residual: Residual, params: PyTree, data: PyTree) -> tuple[Problem,
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves((params, data))))
     start, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(dtype), params))
 
+    data = jax.tree.map(
+        lambda x: x.astype(working_dtype(x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x,
+        data,
+    )
+
     @jax.jit  # so that the user's function is traced once
     def flat(vector: Array, example: PyTree) -> Array:
         with jax.default_matmul_precision("highest"):

@@ -56,7 +56,7 @@ def add(pool: Pool, slot: Array, model: Model, roughness: Array) -> Pool:
     fits its own inliers far better, as a noisy line does beside a stuck sensor.
     """
     logs, cut = jnp.log(model.squares) / 2, jnp.log(model.cut) / 2
-    slots = jnp.arange(len(pool.cuts))
+    slots = jnp.arange(len(pool.cuts), dtype=slot.dtype)
     mine, theirs = (logs < cut)[None], pool.inliers
     terms = (
         (mine & theirs).astype(logs.dtype),

@@ -188,5 +188,5 @@ def refine(
     held, within = total(squares[None] < jnp.stack([cut, _CUT * state.radius])[:, None], cut.dtype)
     # Least squares needs no spare examples, but it may not leave many beyond `farthest`.
     is_a_model = wanted & jnp.where(plain, held > 0.95 * within, held >= limits.least)
-    risk = jnp.where(plain, jnp.minimum(state.risk, np.log(FAR)), state.risk)
+    risk = jnp.where(plain, jnp.minimum(state.risk, float(np.log(FAR))), state.risk)
     return Model(state.params, squares, cut, jnp.where(is_a_model, risk, jnp.inf))

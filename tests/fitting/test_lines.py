@@ -38,7 +38,7 @@ def test_a_quarter_of_the_targets_are_stuck(seed, value):
 def test_wrong_features_do_not_pull_the_line(seed, value):
     x, y = line(seed, 100)
     x[140:] = value
-    assert is_the_line(fit_line(x, y).best())
+    assert is_the_line(fit_line(x, y).params[0])
 
 
 @pytest.mark.parametrize("value", [1e20, 9.97e36, -np.inf])
