@@ -24,7 +24,8 @@ _CUT = 0.65**2  # of the radius; least squares within this is about as efficient
 _WIDEST = 7.0**2  # times the mean square, which puts the cut 4.5 standard deviations out
 _LADDER = np.array([2.5, 1.25, 1, 0.75]) ** 2  # the radii that a step tries, over the last one
 _NARROWED = 2.0**2  # times the median: narrowing goes at least as far down as this
-_MOST_STEPS, _MOST_NARROWING, _MOST_PLAIN_STEPS, _STEPS_PER_BASIS = 40, 25, 200, 8
+# A good guess settles in a few steps. Under `vmap` every fit would wait for one that wanders.
+_MOST_STEPS, _MOST_NARROWING, _MOST_PLAIN_STEPS, _STEPS_PER_BASIS = 12, 28, 200, 8
 _SETTLED = 1e-3  # of the cost: a step that gains less is the last
 
 
@@ -157,7 +158,9 @@ def refine(
         return jnp.where(state.narrowing, group, limits.usable)
 
     def going(carry: tuple[Array, _State]) -> Array:
-        most = jnp.where(plain, _MOST_PLAIN_STEPS, _MOST_STEPS)
+        most = jnp.where(
+            plain, _MOST_PLAIN_STEPS, _MOST_STEPS + jnp.where(narrowing, _MOST_NARROWING, 0)
+        )
         return max_over_vmap(~carry[1].settled) & (carry[0] < most)
 
     def in_a_new_basis(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -170,7 +173,7 @@ def refine(
         def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
             count, state = carry
             new = _step(problem, limits, among(state), plain, basis, state)
-            new = new._replace(narrowing=new.narrowing & (count < _MOST_NARROWING))
+            new = new._replace(narrowing=new.narrowing & (count + 1 < _MOST_NARROWING))
             return count + 1, optax.tree.where(state.settled, state, new)
 
         return loops.while_loop(
