@@ -2,7 +2,8 @@
 
 A peer gets the setting that is best in hindsight on each family of problems, with seed 0. A run is
 solved if its error is within 1.5 times that of a fit to the right rows alone, plus a slack. Seeds
-below 10 were looked at while tuning. Our times leave out compilation.
+below 10 were looked at while tuning `minimize`, and below 100 for `fit`. Our times leave out
+compilation.
 """
 
 import functools
