@@ -24,8 +24,7 @@ def roughness(seed: Array, problem: Problem, plain: Model) -> Array:
     Among a few examples, each one's neighbour is that whose derivatives are most like its own.
     """
     rows = Group.of(plain.squares < plain.cut).spread(seed, min(_PAIRS, problem.size))
-    directions = jnp.eye(len(plain.params), dtype=plain.params.dtype)
-    residuals, jacobian = problem.subset(rows).linearised(plain.params, directions)
+    residuals, jacobian = problem.subset(rows).linearised(plain.params)
     places = jnp.nan_to_num(jacobian).reshape(-1, len(rows))
     places = places - total(places)[:, None] / len(rows)
     places = ratio(places, total(jnp.abs(places))[:, None])

@@ -31,7 +31,7 @@ def complete(
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, params, _ = carry
-        residuals, jacobian = problem.linearised(params, jnp.eye(len(params), dtype=params.dtype))
+        residuals, jacobian = problem.linearised(params)
         squares = squares_of(residuals)
         inliers, readable = usable & (squares < cut), usable & (squares < FAR**2)
         weights = jnp.where(inliers, 1, _FAINT * readable.astype(params.dtype))

@@ -59,7 +59,7 @@ def finish(
 
     def look(params: Array, inliers: Array, damping: Array) -> tuple[Finished, Array, Array, Array]:
         """The result at `params`, the next parameters and damping, and whether it is final."""
-        residuals, jacobian = problem.linearised(params, jnp.eye(len(params), dtype=params.dtype))
+        residuals, jacobian = problem.linearised(params)
         squares = squares_of(residuals)
         inliers &= squares <= farthest
         own, ones = jnp.where(inliers, weights, 0), inliers.astype(params.dtype)

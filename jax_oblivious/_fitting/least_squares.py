@@ -20,7 +20,7 @@ class Basis(NamedTuple):
     """Directions in which the weighted residuals change by one, and at right angles."""
 
     directions: Array  # one in each row; zero if the residuals do not depend on it
-    singular_values: Array  # of the Jacobian with columns of length one; 1 for a zero direction
+    singular_values: Array  # of the Jacobian with columns of like size; 1 for a zero direction
     unfixed: Array  # for each parameter, whether it can change while the residuals do not
 
 

@@ -56,13 +56,18 @@ class Problem:
     def squares(self, params: Array) -> Array:
         return squares_of(self.residuals(params))
 
-    def linearised(self, params: Array, directions: Array) -> tuple[Array, Array]:
-        """The residuals, and their derivatives along each row of `directions`, on a new axis 0."""
+    def linearised(self, params: Array, directions: Array | None = None) -> tuple[Array, Array]:
+        """The residuals, and their derivatives along each row of `directions`, on a new axis 0.
+
+        By default those are the derivatives by each parameter.
+        """
+        if directions is None:
+            directions = jnp.eye(len(params), dtype=params.dtype)
         along = jax.vmap(lambda v: jax.jvp(self.residuals, (params,), (v,)), out_axes=(None, 0))
         return along(directions)
 
     def jacobian(self, params: Array) -> Array:
-        return self.linearised(params, jnp.eye(len(params), dtype=params.dtype))[1]
+        return self.linearised(params)[1]
 
     def rounding(self, params: Array) -> Array:
         """The squared error that the last bits of its arguments put into each residual."""

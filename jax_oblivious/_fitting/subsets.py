@@ -20,10 +20,8 @@ BATCH = 64  # subsets that are solved at once
 _MOST_STEPS = 6  # on a subset
 _SOLVED = 1e-8  # of its first cost; the steps end when half of a batch is below this
 _LEVERAGE = 10.0  # a derivative counts in the whitening up to this many times the median one
-_DEPTH, _HEIGHT = (
-    1 / 400,
-    2.0,
-)  # a guess is scored on squares between these, times the best quantile
+# A guess is scored on squares between these, times the best quantile.
+_DEPTH, _HEIGHT = 1 / 400, 2.0
 
 
 class Sampler(NamedTuple):
