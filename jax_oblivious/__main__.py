@@ -39,9 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--estimator",
-        choices=["joint", "coordinatewise", "paper", "robust_mean"],
-        help="how to follow the gradient; 'coordinatewise' is another name for 'paper', and "
-        "'robust_mean' needs an alpha above 0.5 (default: both 'paper' and 'joint')",
+        choices=["joint", "paper", "robust_mean"],
+        help="how to follow the gradient; 'robust_mean' needs an alpha above 0.5 (default: both 'paper' and 'joint')",
     )
     add("--batch-size", type=int, help=f"gradients per step (default: {digits.BATCH})")
     parser.add_argument_group("faulty sources, on MNIST").add_argument(

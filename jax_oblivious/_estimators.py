@@ -25,7 +25,7 @@ def estimate_shift(
     alpha: float,
     sigma: checks.Scalar | None = None,
     *,
-    estimator: Literal["joint", "coordinatewise", "paper"] | ShiftEstimator = "joint",
+    estimator: Literal["joint", "paper"] | ShiftEstimator = "joint",
 ) -> ShiftEstimate:
     """How far `moved` lies from `reference`, when both carry the same oblivious noise.
 
@@ -36,8 +36,8 @@ def estimate_shift(
         alpha: a lower bound on the fraction of clean rows; a static number.
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`. The law of that
             noise may differ between the samples.
-        estimator: `"joint"`; `"paper"`, the paper's steps adapted to hundreds of rows, also
-            called `"coordinatewise"`; or a function called like this one, such as
+        estimator: `"joint"`; `"paper"`, the paper's steps adapted to hundreds of rows;
+            or a function called like this one, such as
             `paper.shift_high_d` for the printed schedule.
 
     >>> draw = jo.problems.oblivious(0.25, jo.problems.cauchy(100.0), jo.problems.gaussian())
@@ -53,7 +53,7 @@ def estimate_shift(
         checks.check_enough_rows(name, rows.size, alpha)
     if estimator == "joint":
         return joint_shift(key, *pair, alpha, pair[0].scalar(sigma))
-    if estimator in ("paper", "coordinatewise"):
+    if estimator == "paper":
         return two_sample_shift(key, *pair, alpha, pair[0].scalar(sigma))
     if estimator is shift_high_d:  # it tells counters from floats, so it needs the leaves as given
         return shift_high_d(key, moved, reference, alpha, sigma)

@@ -118,11 +118,11 @@ def cloud(
         raise ValueError(
             f"candidate must be a valid slot, one of {np.flatnonzero(anchor.valid).tolist()}."
         )
-    window, unit = anchor.tracks.window, float(anchor.shared.unit)
-    rows = dataclasses.replace(as_rows("gradients", gradients), scales=anchor.leaf_scales)
-    points = np.asarray(rows.sketch(anchor.shared.seed), np.float64)
+    window, scales = anchor.tracks.window, anchor.tracks.leaf_scales[candidate]
+    rows = dataclasses.replace(as_rows("gradients", gradients), scales=scales)
+    points = np.asarray(rows.sketch(anchor.seed), np.float64)
     points = points[np.isfinite(points).all(axis=1)]
-    centres, radius = window.centre * unit, np.sqrt(window.radius[candidate]) * unit
+    centres, radius = window.centre, window.edge[candidate]
     distances = np.linalg.norm(points - centres[candidate], axis=1)
     reach = np.quantile(distances, _VIEW)
     shown = distances <= 1.5 * reach

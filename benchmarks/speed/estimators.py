@@ -31,7 +31,7 @@ def shift(args):
     a, b = sample(n, d), sample(n, d, seed=1)
     medians = {
         "joint": {"two np.medians": (lambda: np.median(a, 0) - np.median(b, 0), 0.25)},
-        "coordinatewise": {
+        "paper": {
             "two jnp.medians": (prepare(lambda a, b: jnp.median(a, 0) - jnp.median(b, 0), a, b), 1)
         },
     }
@@ -155,8 +155,8 @@ SCALED = {
     "estimate_shift": lambda x: prepare(
         lambda a, b: jo.estimate_shift(KEY, a, b, 0.25), x, x[::-1]
     ),
-    "coordinatewise": lambda x: prepare(
-        lambda a, b: jo.estimate_shift(KEY, a, b, 0.25, estimator="coordinatewise"), x, x[::-1]
+    "paper": lambda x: prepare(
+        lambda a, b: jo.estimate_shift(KEY, a, b, 0.25, estimator="paper"), x, x[::-1]
     ),
     "list_decode_mean": lambda x: prepare(lambda a: jo.list_decode_mean(KEY, a, 0.25), x),
     "robust_mean": lambda x: prepare(lambda a: jo.robust_mean(KEY, a, 0.75), x),

@@ -35,7 +35,7 @@ def contenders(dim, shift):
     for name, update in UPDATES.items():
         state = update(first, jo.aggregate(KEY, ALPHA, estimator=name).init(rows[0]))[1]
         calls[name] = functools.partial(update, jnp.asarray(rows), state)
-    signs = np.asarray(rotations._signs(state.anchor.shared, dim, rows.dtype))
+    signs = np.asarray(rotations._signs(state.anchor.seed, dim, rows.dtype))
     memory = numpy_steps.memory_of(state)
     return calls | {"NumPy": functools.partial(numpy_steps.step, rows, signs, memory, ALPHA)}
 

@@ -70,9 +70,7 @@ def _constructions(key, rows):
 
 CALLS = {
     "joint": lambda key, rows: jo.estimate_shift(key, rows, rows[:50], 0.25, 1.0),
-    "coordinatewise": lambda key, rows: jo.estimate_shift(
-        key, rows, rows, 0.25, estimator="coordinatewise"
-    ),
+    "paper": lambda key, rows: jo.estimate_shift(key, rows, rows, 0.25, estimator="paper"),
     "shift_high_d": lambda key, rows: jo.paper.shift_high_d(key, rows, rows, 0.9, 1.0, delta=0.05),
     "shift_1d": lambda key, rows: jo.paper.shift_1d(rows[:, 0], rows[:, 1], 0.5),
     "pairwise_median": lambda key, rows: jo.pairwise_median(rows, rows[:9]),

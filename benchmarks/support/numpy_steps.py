@@ -79,8 +79,8 @@ def _still_fits(x, s2, start):
 
 def memory_of(state):
     """That of an `AggregateState`, as NumPy arrays."""
-    track = state.anchor.tracks
-    return jax.device_get(packed_memory.unpack(track.memory, track.candidate.size, np.float32))
+    anchor = state.anchor
+    return jax.device_get(packed_memory.unpack(anchor.tracks.memory, anchor.model.size, np.float32))
 
 
 def step(rows, signs, memory, alpha):

@@ -135,6 +135,15 @@ def check_key(key: Any) -> Array:
     return wrap_key(jax.random.bits(key, (2,), jnp.uint32))
 
 
+def check_state(name: str, state: Any, kind: type) -> None:
+    """A checkpoint of an earlier format can only have been restored without a template."""
+    if not isinstance(state, kind):
+        raise TypeError(
+            f"{name} must be of type {kind.__name__}, got {type(state).__name__}. If it was "
+            "restored without a template, or saved by an earlier release, pass it to jo.migrate."
+        )
+
+
 def wrap_key(data: Array) -> Array:
     """The typed key for stored key data."""
     return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jax_oblivious._boundary.checks import wrap_key
 from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
-from jax_oblivious._jax import loops
+from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.fusion import once
 
 Oracle = Callable[[Array, PyTree], PyTree]
 """`oracle(key, params)` is one noisy gradient, a pytree like `params`."""
 
 Loss = Callable[[PyTree], Array]
 
-# The anchor's sampling error is a quarter of a step's. For the paper's estimator, whose windows
-# cancel less of it, it is an eighth.
-_ANCHOR_BATCHES, _PAPER_ANCHOR_BATCHES = 16, 64
-_ANCHOR_ENTRIES = 2**27  # but it holds no more numbers than this, unless one batch does
+_ANCHOR_ENTRIES = 2**27  # an anchor holds no more numbers than this, unless one batch does
 
 
 def check_params(params: PyTree, *, counters: bool = False) -> PyTree:
@@ -104,10 +103,21 @@ def draw_batch(
     oracle: Oracle, key: Array, params: PyTree, size: int, microbatch_size: int | None = None
 ) -> tuple[Rows | Replayed, Array]:
     """`size` gradients at `params`, each from a key of its own, and two unused keys."""
-    keys = jax.random.split(key, size + 2)
+    keys = wrap_key(once(hashing.split(once(jax.random.key_data(key)), size + 2)))
     if microbatch_size is None or microbatch_size >= size:
         return query(oracle, keys[2:], params), keys[:2]
     return Replayed(oracle, keys[2:], params, microbatch_size), keys[:2]
+
+
+def draw_batches(
+    oracle: Oracle, key: Array, params: PyTree, size: int, each: int, microbatch_size: int | None
+) -> Rows | Replayed:
+    """A large batch, drawn `each` rows at a time so that it shares the kernels of a step's."""
+    if size % each or microbatch_size is not None:
+        return draw_batch(oracle, key, params, size, microbatch_size)[0]
+    keys = wrap_key(hashing.split(jax.random.key_data(key), size // each))
+    parts = lax.map(lambda key: draw_batch(oracle, key, params, each)[0], keys)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), parts)
 
 
 def optimizer_step(optimizer: optax.GradientTransformation, *arguments: Any) -> tuple[Any, Any]:
@@ -126,7 +136,7 @@ def optimizer_step(optimizer: optax.GradientTransformation, *arguments: Any) -> 
         ) from error
 
 
-def anchor_size(batch_size: int, params: PyTree, paper: bool) -> int:
-    """The default number of queries at the anchor, where an error biases every step."""
+def anchor_size(batch_size: int, params: PyTree, batches: int) -> int:
+    """The number of queries in so many batches, or in as many as are affordable."""
     affordable = _ANCHOR_ENTRIES // (batch_size * optax.tree.size(params))
-    return batch_size * min(_PAPER_ANCHOR_BATCHES if paper else _ANCHOR_BATCHES, max(affordable, 1))
+    return batch_size * min(batches, max(affordable, 1))

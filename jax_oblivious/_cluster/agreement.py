@@ -9,7 +9,7 @@ from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax.numerics import ratio
 from jax_oblivious._jax.selection import sort
 
-_SHARE = 0.75  # of `alpha`, so that a batch with fewer clean rows than usual still has that many
+SHARE = 0.75  # of `alpha`, so that a batch with fewer clean rows than usual still has that many
 
 
 def distances_from(sketch: Array, centre: Array) -> Array:
@@ -24,7 +24,7 @@ def tightness(distances: Array, alpha: Any, present: Array | None = None) -> Arr
     """
     given = distances.shape[-1] if present is None else present.sum(dtype=distances.dtype)
     ordered = sort(distances if present is None else jnp.where(present, distances, jnp.inf))
-    ranks = jnp.ceil(jnp.asarray(_SHARE * alpha, distances.dtype) * given).astype(jnp.int32) - 1
+    ranks = jnp.ceil(jnp.asarray(SHARE * alpha, distances.dtype) * given).astype(jnp.int32) - 1
     last = jnp.where(ordered < jnp.inf, ordered, 0).max(axis=-1)
     return jnp.minimum(ordered[..., ranks.clip(0)], last)
 

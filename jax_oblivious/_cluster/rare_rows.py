@@ -38,7 +38,6 @@ class Bulk(NamedTuple):
     """What is remembered of a path's rows. The numbers are zero before the first batch.
 
     Attributes:
-        in_use: False where slot 0 follows a candidate that the user gave.
         size: the largest mean length that the bulk has had beside rare rows. The present one will
             not do, since it collapses once the model has learnt to ignore them.
         latest: its mean length in the latest batch.
@@ -46,7 +45,6 @@ class Bulk(NamedTuple):
             out a few corrupted rows in a batch where they happen to fit the budget.
     """
 
-    in_use: Array
     size: Array
     latest: Array
     edge: Array
@@ -58,8 +56,8 @@ class Kept(NamedTuple):
     differs: Array  # whether they are to replace the path's own rows
 
 
-def blank(dtype: Any, in_use: bool) -> Bulk:
-    return Bulk(jnp.array(in_use), *(jnp.zeros((), dtype) for _ in range(3)))
+def blank(dtype: Any) -> Bulk:
+    return Bulk(*(jnp.zeros((), dtype) for _ in range(3)))
 
 
 def _at(ordered: Array, count: Array) -> Array:
@@ -158,4 +156,4 @@ def keep(bulk: Bulk, sketch: Array, present: Array, centre: Array, own: Array) -
     rows = zero | ((distances <= _at(outward, count)) & (count > 0))
     kept = Kept(rows, rows & far, known & (on_zeros | (rows & far).any()))
     largest = jnp.where(kept.differs, size * unit, remembered)
-    return kept, optax.tree.where(known, Bulk(bulk.in_use, largest, latest, edge), bulk)
+    return kept, optax.tree.where(known, Bulk(largest, latest, edge), bulk)

@@ -72,7 +72,7 @@ def _support(
     return support, overstated | (sample.usable_rows < promised)
 
 
-def _cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
+def cover(balls: Array, radii: Array, least: Array, slots: int) -> tuple[Array, Array]:
     """Take the tightest ball that still has `least` uncovered rows, `slots` times."""
 
     def take_next(free: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -98,7 +98,7 @@ def survey(seed: Array, sample: Sample, alpha: float, sigma: Array | None, slots
     size = jnp.minimum(jnp.ceil(_BALL * support).clip(2), sample.usable_rows)
     radii = kth_smallest(distances, size, exact=False) + rounding(probes)
     balls = (distances <= _CLUSTER_REACH**2 * radii[:, None]) & sample.usable[None]
-    members, radii = _cover(balls.astype(dtype), radii, jnp.maximum(_UNCOVERED * size, 1), slots)
+    members, radii = cover(balls.astype(dtype), radii, jnp.maximum(_UNCOVERED * size, 1), slots)
     used = members.any(axis=1)
     centres = matmul(normalized(members), sample.points)
 

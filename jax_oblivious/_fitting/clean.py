@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_oblivious._fitting.problem import Problem, total
+from jax_oblivious._fitting.problem import Problem
 from jax_oblivious._fitting.subsets import Group
 from jax_oblivious._fitting.windows import Model
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, total
 
 _PAIRS = 64
 _SMOOTH = 0.17  # the roughness under which residuals are smooth; satellite ranges have 0.2 to 0.4

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jax_oblivious._fitting import least_squares
 from jax_oblivious._fitting.least_squares import weighted
-from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of, total
+from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import max_over_vmap
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, total
 
 _TRIED = 32  # examples in a round
 _FAINT = 1e-5  # an outlier's weight, which keeps the directions that only outliers fix

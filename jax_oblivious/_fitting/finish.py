@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._fitting import least_squares
 from jax_oblivious._fitting.least_squares import STALLED, weighted
-from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of, total
+from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, total
 
 _MOST_STEPS = 50
 _CLOSE = 0.25  # the squared distance from the minimum, in standard errors, that counts as converged

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree
-from jax_oblivious._jax.numerics import matmul
+from jax_oblivious._jax.numerics import matmul, total
 
 FAR = 1e15  # in units of a typical residual: the length that stands for NaN, infinity and the like
 TINY = 1e-24  # a squared length that counts as zero
@@ -96,12 +96,6 @@ class Problem:
         spread = matmul(jnp.where(weights[None] > 0, jnp.abs(table - own[:, None]), 0), weights)
         last_place = float(jnp.finfo(table.dtype).eps) * jnp.abs(own) * total(weights)
         return ((spread > 0) & (_COARSE * spread < last_place)).any()
-
-
-def total(values: Array, dtype: Any = None) -> Array:
-    """The sum along the last axis. A CPU compiles and runs this product faster than a sum."""
-    values = values.astype(dtype or values.dtype)
-    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
 def add_outputs(terms: Array) -> Array:

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._fitting import clean
-from jax_oblivious._fitting.problem import total
 from jax_oblivious._fitting.windows import Model
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, total
 
 # These are differences of logarithms.
 _STRONGEST = 4.0  # an example's evidence for a model, so that an exact fit counts as a good one

@@ -11,12 +11,12 @@ from jax_oblivious._boundary.status import Status, slot_statuses, worst_of
 from jax_oblivious._fitting import ranking, search
 from jax_oblivious._fitting.completion import complete
 from jax_oblivious._fitting.finish import Finished, blank, finish, with_gradient
-from jax_oblivious._fitting.problem import FAR, Problem, total
+from jax_oblivious._fitting.problem import FAR, Problem
 from jax_oblivious._fitting.subsets import Group, Sampler, typical
 from jax_oblivious._fitting.windows import Limits
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import max_over_vmap
-from jax_oblivious._jax.numerics import copies
+from jax_oblivious._jax.numerics import copies, total
 
 _SEARCHED = 8192  # examples at least, if there are so many
 _SEARCHED_EACH = 64  # and at least this many right ones for each unknown

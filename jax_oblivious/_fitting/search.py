@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._fitting import clean, ranking, subsets, windows
-from jax_oblivious._fitting.problem import TINY, Problem, total
+from jax_oblivious._fitting.problem import TINY, Problem
 from jax_oblivious._fitting.ranking import Pool
 from jax_oblivious._fitting.subsets import BATCH, Sampler
 from jax_oblivious._fitting.windows import Limits
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import max_over_vmap, when
-from jax_oblivious._jax.numerics import matmul
+from jax_oblivious._jax.numerics import matmul, total
 
 LEAST = 0.75  # a model holds at least this part of `alpha`, which leaves room for chance
 _CLEAN_SUBSETS = 4.6  # the number to expect, so that there is one with probability 0.99

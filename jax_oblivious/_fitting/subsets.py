@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._fitting import least_squares
-from jax_oblivious._fitting.problem import TINY, Problem, total
+from jax_oblivious._fitting.problem import TINY, Problem
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import max_over_vmap
-from jax_oblivious._jax.numerics import matmul, take
+from jax_oblivious._jax.numerics import matmul, take, total
 from jax_oblivious._jax.selection import indices_of, sort
 
 BATCH = 64  # subsets that are solved at once

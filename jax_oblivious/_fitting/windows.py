@@ -14,10 +14,10 @@ from jax import Array
 
 from jax_oblivious._fitting import least_squares
 from jax_oblivious._fitting.least_squares import STALLED, Basis
-from jax_oblivious._fitting.problem import FAR, TINY, Problem, squares_of, total
+from jax_oblivious._fitting.problem import FAR, TINY, Problem, squares_of
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, total
 from jax_oblivious._jax.selection import sort
 
 _CUT = 0.65**2  # of the radius; least squares within this is about as efficient as the biweight

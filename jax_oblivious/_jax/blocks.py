@@ -71,35 +71,34 @@ def within_budget(
     )
 
 
-def map_live(function: Callable[[Any], Any], paths: Any, live: Array, at_once: int) -> Any:
-    """Replace each live path by `function` of it, `at_once` at a time.
+def map_live(function: Callable[[Array, Any], Any], paths: Any, live: Array, at_once: int) -> Any:
+    """Replace each live path by `function(slot, path)`, `at_once` at a time.
 
     Dead slots cost nothing, except to fill the last group, or if all slots are to run at once.
     """
     size = len(live)
 
-    def run(paths: Any, live: Array) -> Any:
-        return jax.vmap(lambda path, alive: optax.tree.where(alive, function(path), path))(
-            paths, live
-        )
+    def unless_dead(slot: Array, path: Any, alive: Array) -> Any:
+        return optax.tree.where(alive, function(slot, path), path)
 
     if size == 1:  # no loop, which would be a round trip to the host
-        return optax.tree.where(live[0], take(function(take(paths, 0)), None), paths)
+        return take(unless_dead(jnp.uint32(0), take(paths, 0), live[0]), None)
     if at_once >= size:
-        return run(paths, live)
+        return jax.vmap(unless_dead)(jnp.arange(size, dtype=jnp.uint32), paths, live)
     order = indices_of(live, at_once)
 
-    def fetch(paths: Any, slots: Array) -> Any:
+    def fetch(paths: Any, slots: Array) -> tuple[Array, Any]:
         """Past the last live path the first one stands in, and its result is dropped."""
-        return take(paths, once(jnp.where(slots < size, slots, order[0]).astype(jnp.uint32)))
+        slots = once(jnp.where(slots < size, slots, order[0]).astype(jnp.uint32))
+        return slots, take(paths, slots)
 
     def advance(group: Array, paths: Any) -> Any:
         if at_once == 1:  # without vmap, whose batched loops and products are slower
             slots = once(order[group])
-            done = function(fetch(paths, slots))
+            done = function(*fetch(paths, slots))
         else:
             slots = lax.dynamic_slice_in_dim(order, group * at_once, at_once)
-            done = jax.vmap(function)(fetch(paths, slots))
+            done = jax.vmap(function)(*fetch(paths, slots))
         slots = slots.astype(jnp.uint32)  # so that no kernel has to wrap negative ones
         return jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), paths, done)
 

@@ -49,6 +49,15 @@ def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     )
 
 
+def skipping(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`when` on the CPU. An accelerator always computes, and so makes no trip to the host."""
+    compute = jax.jit(compute)  # so that it is traced once for both
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, compute, otherwise),
+        default=lambda: vary(optax.tree.where(condition, compute(), otherwise)),
+    )
+
+
 def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`when`, for many small arrays.
 

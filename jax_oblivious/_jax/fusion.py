@@ -23,3 +23,13 @@ def stack_in_one_kernel(parts: Sequence[Array], axis: int = 0) -> Array:
     for number, part in enumerate(others, 1):
         stacked = jnp.where(index == number, part, stacked)
     return stacked
+
+
+def totals(dtype: Any, *arrays: Array) -> tuple[Array, ...]:
+    """Each array's sum along the last axis. On the CPU that is one kernel, and not three for each."""
+    operands, zero = tuple(x.astype(dtype) for x in arrays), np.zeros((), dtype)
+
+    def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(lax.add, sums, terms))
+
+    return lax.reduce(operands, (zero,) * len(arrays), add, [arrays[0].ndim - 1])

@@ -35,6 +35,13 @@ def branch(seed: Array, number: int | np.ndarray | Array) -> Array:
     return _mix(seed + steps.astype(np.uint32))
 
 
+def split(key_data: Array, count: int) -> Array:
+    """The data of so many different keys. Threefry's streams are unrelated for any two keys."""
+    high, low = key_data
+    words = high ^ branch(low, 0), branch(low ^ branch(high, 0), jnp.arange(1, count + 1))
+    return jnp.where(np.array([[True, False]]), words[0], words[1][:, None])
+
+
 def hidden_branch(seed: Array, number: int) -> Array:
     """`branch`, but XLA does not see the `number`, so it compiles alike kernels only once."""
     return _mix(seed + lax.optimization_barrier(np.uint32((number + 1) * _STRIDE % 2**32)))

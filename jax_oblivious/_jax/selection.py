@@ -4,6 +4,7 @@ XLA's CPU backend sorts integers four times faster than floats, and counts faste
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import hashing, loops
@@ -83,6 +84,12 @@ def spread_indices(seed: Array, allowed: Array, count: int) -> Array:
     widths = jnp.diff(edges).astype(jnp.float32)
     jitter = (hashing.uniform(seed, (count,)) * widths).astype(jnp.int32)
     return (ranks[None] > (edges[:-1] + jitter)[:, None]).argmax(axis=1)
+
+
+def spread_rows(rows: int, count: int) -> np.ndarray:
+    """The same for up to `count` of all rows, and fixed, so that no kernel has to draw them."""
+    edges = np.arange(min(rows, count) + 1) * rows // min(rows, count)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:]).astype(np.int32)
 
 
 def quantile(x: Array, among: Array, level: float | Array) -> Array:

@@ -68,17 +68,21 @@ def measure(
     `among` has a row for each way, and says which are wanted. The others are infinite.
     """
 
-    def one(entry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        slot, way, _ = entry
-        near, far = take(params, base), take(params, slot)
-        point = jax.tree.map(lambda a, b: a + way.astype(a.dtype) * (b - a), near, far)
-        return slot, way, lengths(key, optax.tree.where(way == 1, far, point))
+    slots = among.shape[1]
 
-    like, slots = jax.eval_shape(lengths, key, take(params, 0)), among.shape[1]
+    def one(index: Array, _: Array) -> Array:
+        way, near, far = (
+            jnp.asarray(ways)[index // slots],
+            take(params, base),
+            take(params, index % slots),
+        )
+        point = jax.tree.map(lambda a, b: a + way.astype(a.dtype) * (b - a), near, far)
+        return lengths(key, optax.tree.where(way == 1, far, point))
+
+    like = jax.eval_shape(lengths, key, take(params, 0))
     found = jnp.full((among.size, *like.shape), jnp.inf, like.dtype)
     if slots > 1:  # a list of one needs no choosing
-        entries = jnp.tile(jnp.arange(slots), len(ways)), jnp.repeat(ways, slots), found
-        found = map_live(one, entries, among.ravel(), 1)[2]
+        found = map_live(one, found, among.ravel(), 1)
     return found.reshape(*among.shape, -1)
 
 

@@ -1,122 +1,86 @@
-"""Anchoring, for any tracker: list-decode a batch, and start tracks on entries of that list.
+"""The first review of a run, which gives each slot of the list a candidate."""
 
-`make_anchor`, `aggregate` and `descent` all anchor through this module, the first time and again.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._boundary.rows import PyTree
-from jax_oblivious._boundary.status import Status, worst_of
-from jax_oblivious._cluster.sample import Sample, as_sample, find_unit
-from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import rounding, squared_norm, working_dtype
-from jax_oblivious._mean.candidates import Sets, Shortlist, shortlist
+from jax_oblivious._boundary.rows import PyTree, one_row
+from jax_oblivious._cluster.agreement import distances_from
+from jax_oblivious._jax.numerics import copies, take, working_dtype
 from jax_oblivious._mean.list_decoding import MeanList, map_valid
-from jax_oblivious._tracking.interface import (
-    Anchor,
-    Frame,
-    Renewable,
-    View,
-    look,
-    new_anchor,
-    unit_scales,
-)
-
-NOISE_CHANGE = 4.0  # once the noise has shrunk or grown by this factor, a new anchor is due
-_ALIKE = 0.15  # two clusters may be the same one if their masses differ by less than this part
+from jax_oblivious._tracking import majority
+from jax_oblivious._tracking.estimators import Joint, TwoSample, View, look
+from jax_oblivious._tracking.review import Listing, review
+from jax_oblivious._tracking.state import Anchor, Track, blank_anchor
+from jax_oblivious._tracking.window import Kind, Window
 
 
-class Decoded(NamedTuple):
-    """The list of one batch, in the sketch."""
+def first_sets(
+    estimator: Joint, listing: Listing, slots: Array, *, twin: bool
+) -> tuple[Array, Array]:
+    """The set that each of these slots follows, and whether there is one.
 
-    frame: Frame
-    sample: Sample
-    found: Shortlist
-
-    @property
-    def clusters(self) -> Array:
-        """Which entries end at a gap or hold every row. The rest are cores, or unused."""
-        return (self.found.looseness < jnp.inf) & ~self.found.sets.is_core
-
-    def around(self, centre: Array) -> Array:
-        """Which entries have their mean within their own spread of this point of the sketch."""
-        sets, point = self.found.sets, centre / self.frame.unit
-        near = squared_norm(sets.means - point[None]) <= sets.spreads + 1e2 * rounding(point)
-        return near & (self.found.looseness < jnp.inf)
-
-
-def decode(tracker: Renewable, frame: Frame, view: View) -> Decoded:
-    unit = find_unit(view.sketch, alpha=tracker.alpha, present=view.present)
-    unit = jnp.where(frame.unit > 0, frame.unit.astype(unit.dtype), unit)
-    sample = as_sample(view.sketch, unit, view.present)
-    sigma = None if tracker.sigma is None else jnp.asarray(tracker.sigma, unit.dtype) / unit
-    found = shortlist(frame.seed, sample, tracker.alpha, sigma)
-    status = worst_of((found.looseness[0] == jnp.inf, Status.NO_MATCH), (True, found.status))
-    return Decoded(Frame(frame.seed, unit), sample, found._replace(status=status))
-
-
-def entry_of(tracker: Renewable, decoded: Decoded, slot: Array) -> Array:
-    """The entry of a first list that a slot follows.
-
-    Slot 0 starts on the first entry, and adds the rare rows around it. So that entry comes once
-    more by itself: after the other clusters if there are any, and otherwise in slot 1.
+    Slot 0 starts on the best guess. If it goes on by rules of its own, that set has a `twin`: in
+    slot 1 beside a clean majority, and otherwise after the other clusters.
     """
-    parts = decoded.clusters & (decoded.found.masses < decoded.found.masses.max())
-    parts &= not tracker.guards
-    again = 1 + jnp.cumprod(parts[1:], dtype=slot.dtype).sum(dtype=slot.dtype)
-    return jnp.where(slot == again, 0, slot - (slot > again).astype(slot.dtype))
+    if estimator.follows_majority:
+        return listing.ranked((slots - 1).clip(0))
+    if not twin:
+        return listing.ranked(slots)
+    again = 1 + jnp.cumprod(listing.clusters[listing.order[1:]], dtype=slots.dtype).sum()
+    return listing.ranked(jnp.where(slots == again, 0, jnp.where(slots > again, slots - 1, slots)))
 
 
-def alike(masses: Array, others: Array) -> Array:
-    return jnp.abs(masses - others) <= _ALIKE * jnp.maximum(masses, others)
+def for_slot(estimator: Joint, windows: Window, slots: Array) -> Window:
+    """With a clean majority, slot 0 follows that."""
+    leads = (slots == 0) & estimator.follows_majority
+    return windows._replace(kind=jnp.where(leads, int(Kind.MAJORITY), windows.kind))
 
 
-def same_cluster(decoded: Decoded, centre: Array, mass: Array) -> tuple[Array, Array]:
-    """The cluster at `centre` whose mass is most like a path's own, and whether it is alike."""
-    masses = decoded.found.masses
-    fits = decoded.clusters & decoded.around(centre) & alike(masses, mass)
-    return jnp.where(fits, jnp.abs(masses - mass), jnp.inf).argmin().astype(jnp.int32), fits.any()
-
-
-def start(
-    tracker: Renewable, decoded: Decoded, view: View, scales: Array, entries: Array
-) -> Anchor:
-    """An anchor whose slots follow these `entries` of the list; a negative one is left unused."""
-    sets, valid = decoded.found.entries(entries)
-    shared = tracker.shared(decoded.frame)
-    finish = tracker.starter(shared, view)
-
-    def begin(pair: tuple[Sets, Array]) -> Any:
-        return finish(tracker.plan(decoded.sample, *pair))
-
-    tracks = map_valid(begin, (sets, jnp.arange(len(entries), dtype=jnp.int32)), valid)
-    mass = jnp.where(valid, decoded.found.masses[entries], 0)
-    candidates = MeanList(None, valid, mass, decoded.found.status)
-    return new_anchor(candidates, shared, tracks, scales, decoded=True)
+def _nearest_sets(listing: Listing, view: View, seed: Array, candidates: PyTree) -> Array:
+    """Every cluster moves alike, so a tight one near a user's candidate will do."""
+    places = jax.vmap(lambda x: one_row(x, view.sketch.dtype).sketch(seed)[0])(candidates)
+    windows = listing.windows
+    away = jax.vmap(distances_from, (None, 0))(windows.centre, places)
+    cost = (away + windows.spread[None]) * jnp.where(windows.is_a(Kind.MODE), 4, 1)[None]
+    return jnp.where(listing.valid[None], cost.clip(max=1e37), jnp.inf).argmin(axis=1)
 
 
 def first_anchor(
-    tracker: Renewable,
-    key: Array,
+    estimator: Joint,
+    seed: Array,
     batch: Any,
     model: PyTree,
     size: int,
     present: Array | None = None,
+    candidates: MeanList | None = None,
 ) -> Anchor:
-    """An anchor on the first `size` entries of the batch's list. `model` is like one row."""
-    seed, dtype = hashing.seed_of(key), working_dtype(*(x.dtype for x in jax.tree.leaves(model)))
-    view, scales = look(batch, model, seed, unit_scales(model, dtype), tracker.alpha, present, True)
-    decoded = decode(tracker, Frame(seed, jnp.zeros((), dtype)), view)
-    return start(tracker, decoded, view, scales, entry_of(tracker, decoded, jnp.arange(size)))
+    """An anchor on the user's `candidates`, or on the first `size` sets. `model` is like a row."""
+    dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(model)))
+    blank = blank_anchor(seed, model, estimator.blank(model, dtype), dtype)
+    scales, alpha = blank.tracks.leaf_scales, estimator.alpha
+    view, measured = look(batch, model, seed, scales, alpha, present, fresh=candidates is None)
+    listing = review(
+        view.sketch, view.present, alpha, estimator.sigma, rare_first=estimator.in_loop
+    )
+    if candidates is None:
+        slots, scales, status = jnp.arange(size), measured, listing.status
+        sets, valid = first_sets(estimator, listing, slots, twin=not estimator.in_loop)
+        windows = for_slot(estimator, take(listing.windows, sets), slots)
+    else:
+        valid, status, size = candidates.valid, candidates.status, len(candidates.valid)
+        windows = take(listing.windows, _nearest_sets(listing, view, seed, candidates.means))
 
-
-def blank_anchor(tracker: Renewable, params: PyTree, dtype: Any) -> Anchor:
-    """Zeros in the shape of one slot's anchor."""
-    nothing = MeanList(None, jnp.zeros((), bool), jnp.zeros((), dtype), worst_of())
-    shared = tracker.shared(Frame(jnp.uint32(0), jnp.zeros((), dtype)))
-    track, scales = tracker.blank(params, dtype), unit_scales(params, dtype)
-    return new_anchor(nothing, shared, track, scales, decoded=True)
+    memory = copies(blank.tracks.memory, size)
+    if estimator.needs_candidate or candidates is not None:
+        start, given = estimator.starter(seed, view), candidates and candidates.means
+        memory = map_valid(lambda pair: start(*pair), (windows, given), valid)
+    return blank._replace(
+        valid=valid,
+        status=status,
+        tracks=Track(windows, memory, copies(scales, size)),
+        guard=blank.guard._replace(majority=majority.start(take(windows, 0), alpha)),
+        gradients=batch.tree if isinstance(estimator, TwoSample) else None,
+    )

@@ -7,12 +7,11 @@ A majority needs no anchor. In each batch:
 3. Clip what lies beyond the nearest `alpha` share, so far as it would move their mean by more than
    a part of their own spread.
 
-The window remembers the cluster's place, and the running mean and variance of its share. They tell
-whether a share below `alpha`, or even below a half, is chance. Its `first_radius` is the edge: the
-place of recent batches' gaps, beyond which less evidence of one will do.
+The running mean and variance of the cluster's share tell whether a share below `alpha`, or even
+below a half, is chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,26 +38,52 @@ _INWARD, _OUTWARD = 1.5, 1.1  # the edge's steps: it rests where one batch in fi
 _MEMORY = 64  # batches over which the share is averaged; `alpha` starts as worth so many rows
 _ERRORS = 4.0  # standard errors below `alpha` that a long run does not reach by chance
 _ROOM = 2.0  # a cluster's surroundings reach this many times as far as its last row
-_FEWEST_CORE = 5  # a smaller core has too noisy a spread to clip by, unless `alpha` demands it
+_FEWEST_NEAREST = 5  # fewer rows have too noisy a spread to clip by, unless `alpha` demands it
 _SUDDEN = 1e3  # a few rows among zeros are not believed if they are this much longer than before
 _SPARE = 1.5  # rows that may be dropped as colluders, for each beyond the `alpha` share
 
 
 class Majority(NamedTuple):
-    window: Window
+    """What is remembered of the majority. Its place is in `unit`s, and its radii are squared.
+
+    Attributes:
+        unit: a length in which no square overflows.
+        centre: where it lay in the latest batch.
+        radius: how far its surroundings reached.
+        edge: the place of recent batches' gaps, beyond which less evidence of one will do.
+        share: the running mean of its share of the rows.
+        variance: that of the share, times the rows of a batch.
+        rows: how many rows those two rest on.
+    """
+
+    unit: Array
+    centre: Array
+    radius: Array
+    edge: Array
+    share: Array
+    variance: Array
+    rows: Array
+
+
+class Followed(NamedTuple):
+    state: Majority
     weights: Array  # between 0 and 1, times the sample weights
     rows: Array
     short: Array  # whether the cluster keeps holding less than `alpha` of the rows
     doubtful: Array  # whether the rows that count beside zeros are so few that all could be faulty
 
 
-def start(window: Window, alpha: float) -> Window:
-    """The window that knows only what `alpha` promises."""
-    means, variances, rows = window.signature
-    signature = window.signature._replace(
-        means=means.at[0].set(alpha), variances=variances.at[0].set(0), rows=rows.clip(max=_MEMORY)
-    )
-    return window._replace(guarded=jnp.ones((), bool), signature=signature)
+def blank(columns: int, dtype: Any) -> Majority:
+    shapes = (columns if name == "centre" else () for name in Majority._fields)
+    return Majority._make(jnp.zeros(shape, dtype) for shape in shapes)
+
+
+def start(window: Window, alpha: float) -> Majority:
+    """One that lies in this window, and whose share is only what `alpha` promises."""
+    unit = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(window.noise, jnp.abs(window.centre).max()))))
+    edge, zero = ((window.edge / unit) ** 2).clip(max=WIDEST), jnp.zeros_like(unit)
+    rows = window.rows.clip(max=_MEMORY)
+    return Majority(unit, window.centre / unit, edge, edge, zero + alpha, zero, rows)
 
 
 def _to_probes(sample: Sample, centre: Array) -> tuple[Array, Array]:
@@ -100,37 +125,37 @@ def _on_a_ray(sample: Sample, centre: Array, reach: Array) -> Array:
     return aligned & stretched & narrow & (jnp.where(aligned, outer, 0).sum() >= _FEWEST_TOGETHER)
 
 
-def _limit(sample: Sample, core: Array, shares: Array) -> Array:
-    """The `shares`, clipped beyond the `core` so far as they would move its mean.
+def _limit(sample: Sample, nearest: Array, shares: Array) -> Array:
+    """The `shares`, clipped beyond the `nearest` rows so far as they would move their mean.
 
-    The core keeps its tight groups, since honest rows can form one by chance.
+    Those keep their tight groups, since honest rows can form one by chance.
     """
-    centre = gaps.mean_of(sample, core)
+    centre = gaps.mean_of(sample, nearest)
     seen = centre_on(sample, centre)
     norms = jnp.where(sample.usable, seen.norms, 0)
-    reach = (core * norms).max() + rounding(centre)
+    reach = (nearest * norms).max() + rounding(centre)
     clipped = reach / jnp.maximum(norms, reach)
     pulls = matmul(jnp.stack([shares * clipped, shares * (1 - clipped)]), seen.points)
     inner, outer = jnp.sqrt(squared_norm(pulls))
-    room = _MOST_PULL * jnp.sqrt(matmul(normalized(core), norms)) - inner
+    room = _MOST_PULL * jnp.sqrt(matmul(normalized(nearest), norms)) - inner
     return shares * (clipped + ratio(room, outer).clip(0, 1) * (1 - clipped))
 
 
-def _shortfall_lasts(window: Window, rows: Array, alpha: float) -> Array:
+def _shortfall_lasts(state: Majority, rows: Array, alpha: float) -> Array:
     """Whether the cluster's mean share so far is below `alpha` by more than chance."""
-    means, variances, seen = window.signature
-    error = jnp.sqrt((variances[0] + alpha * (1 - alpha) * rows / seen.clip(1)) / seen.clip(1))
-    return means[0] < alpha - _ERRORS * error
+    seen = state.rows.clip(1)
+    error = jnp.sqrt((state.variance + alpha * (1 - alpha) * rows / seen) / seen)
+    return state.share < alpha - _ERRORS * error
 
 
-def _locate(window: Window, sample: Sample, alpha: float, lasting: Array) -> tuple[Array, Array]:
+def _locate(state: Majority, sample: Sample, alpha: float, lasting: Array) -> tuple[Array, Array]:
     """The majority's centre, and the fewest rows that it can have in this batch.
 
     Where the share is known to vary, the cluster is kept through a batch in which it is outvoted.
     If that takes very bad luck, it must still hold more rows than the minority should.
     """
-    share, variance = window.signature.means[0], window.signature.variances[0]
-    rows, former = sample.present.clip(1), centre_on(sample, window.centre).norms <= window.radius
+    share, variance = state.share, state.variance
+    rows, former = sample.present.clip(1), centre_on(sample, state.centre).norms <= state.radius
     left = former.sum(dtype=rows.dtype)
     unlucky, unluckiest = (share * rows - k * jnp.sqrt(variance * rows) for k in _LUCK)
     outvoted = (left <= rows / 2) & (left > jnp.clip((1 - alpha) * rows, unluckiest, unlucky))
@@ -148,38 +173,39 @@ def _reach(outward: Array, count: Array) -> Array:
 
 
 def _remember(
-    window: Window, sample: Sample, centre: Array, outward: Array, count: Array
-) -> Window:
-    """The window after a batch whose cluster had `count` rows."""
-    rows, (means, variances, seen) = sample.present.clip(1), window.signature
-    step, news = rows / (seen.clip(1) + rows), count / rows - means[0]
-    signature = window.signature._replace(
-        means=means.at[0].add(step * news),
-        variances=variances.at[0].add(step * ((1 - step) * rows * news**2 - variances[0])),
-        rows=jnp.minimum(seen.clip(1) + rows, _MEMORY * rows),
-    )
+    state: Majority, sample: Sample, centre: Array, outward: Array, count: Array
+) -> Majority:
+    """The state after a batch whose cluster had `count` rows."""
+    rows, seen = sample.present.clip(1), state.rows.clip(1)
+    step, news = rows / (seen + rows), count / rows - state.share
     last, beyond = _reach(outward, count), _reach(outward, count + 1)
     radius = jnp.minimum(_ROOM**2 * last, jnp.sqrt(last) * jnp.sqrt(beyond))
     edge = jnp.where(count < sample.usable_rows, radius, WIDEST)
-    edge = edge.clip(window.first_radius / _INWARD, window.first_radius * _OUTWARD)
-    return window._replace(centre=centre, first_radius=edge, radius=radius, signature=signature)
+    return state._replace(
+        centre=centre,
+        radius=radius,
+        edge=edge.clip(state.edge / _INWARD, state.edge * _OUTWARD),
+        share=state.share + step * news,
+        variance=state.variance + step * ((1 - step) * rows * news**2 - state.variance),
+        rows=jnp.minimum(seen + rows, _MEMORY * rows),
+    )
 
 
 def follow(
-    window: Window,
+    state: Majority,
     sample: Sample,
     alpha: float,
     present: Array,
     sample_weights: Array | None,
     hidden: Array | float = 0.0,
-) -> Majority:
+) -> Followed:
     """The three steps of this module's docstring. `hidden` honest rows are not in the sample."""
     rows = sample.present.clip(1)
     needed = jnp.minimum(jnp.ceil(alpha * rows - 1e-3), sample.usable_rows)
-    lasting = _shortfall_lasts(window, rows, alpha)
-    centre, least = _locate(window, sample, alpha, lasting)
+    lasting = _shortfall_lasts(state, rows, alpha)
+    centre, least = _locate(state, sample, alpha, lasting)
     outward = gaps.outward_from(sample, centre)
-    inside, clarity = gaps.counts_of(outward), gaps.clarity(outward, window.first_radius)
+    inside, clarity = gaps.counts_of(outward), gaps.clarity(outward, state.edge)
 
     def cut(least: Array) -> Array:
         allowed = jnp.where(inside >= least, clarity, 0)
@@ -203,16 +229,16 @@ def follow(
     if sample_weights is not None:
         shares = cap_weights(ones, sample_weights, present, kept, alpha)
     surest = jnp.ceil(alpha * rows - (1 - alpha) * hidden - 1e-3)
-    surest = jnp.maximum(surest, (rows // 2 + 1).clip(_FEWEST_CORE))
-    core = gaps.within(sample, centre, outward, jnp.minimum(count, jnp.minimum(needed, surest)))
-    weights = _limit(sample, core, normalized(shares))
-    window = _remember(window, sample, centre, outward, cluster)
-    return Majority(window, weights, ones.sum(), short, jnp.zeros_like(short))
+    surest = jnp.maximum(surest, (rows // 2 + 1).clip(_FEWEST_NEAREST))
+    nearest = gaps.within(sample, centre, outward, jnp.minimum(count, jnp.minimum(needed, surest)))
+    weights = _limit(sample, nearest, normalized(shares))
+    state = _remember(state, sample, centre, outward, cluster)
+    return Followed(state, weights, ones.sum(), short, jnp.zeros_like(short))
 
 
 def follow_beside_zeros(
-    window: Window, sample: Sample, alpha: float, present: Array, sample_weights: Array | None
-) -> Majority:
+    state: Majority, sample: Sample, alpha: float, present: Array, sample_weights: Array | None
+) -> Followed:
     """`follow`, where rows of exact zeros are hidden from the steps but count in the mean.
 
     Padding, a hinge loss and batches without labels all make such rows, often most of the batch.
@@ -220,12 +246,12 @@ def follow_beside_zeros(
     norms, dtype = squared_norm(sample.points), sample.points.dtype
     zero = sample.usable & ~sample.points.any(axis=1)
     others, spare = sample.usable & ~zero, (1 - alpha) * sample.present + 1e-3
-    before = squared_norm(window.centre)
+    before = squared_norm(state.centre)
     few = zero.any() & (others.sum(dtype=dtype) <= spare) & (before > 0)
-    others &= ~few | (norms / _SUDDEN**2 <= before + window.radius)
+    others &= ~few | (norms / _SUDDEN**2 <= before + state.radius)
     given = sample.present - zero.sum(dtype=dtype)
     rest = sample._replace(usable=others, present=given, usable_rows=others.sum(dtype=dtype))
-    found = follow(window, rest, alpha, present & ~zero, sample_weights, sample.present - given)
+    found = follow(state, rest, alpha, present & ~zero, sample_weights, sample.present - given)
 
     kept = others & (found.weights > 0)
     shares = (kept | zero).astype(dtype)
@@ -233,8 +259,8 @@ def follow_beside_zeros(
         shares = cap_weights(shares, sample_weights, present, shares > 0, alpha)
     own = normalized(jnp.where(kept, found.weights, 0)) * jnp.where(kept, shares, 0).sum()
     rows = kept.sum(dtype=dtype)
-    return Majority(
-        window=optax.tree.where(few | ~others.any(), window, found.window),
+    return Followed(
+        state=optax.tree.where(few | ~others.any(), state, found.state),
         weights=jnp.where(zero, shares, own),
         rows=rows + zero.sum(dtype=dtype),
         short=found.short & ~zero.any(),

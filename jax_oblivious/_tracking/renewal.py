@@ -1,157 +1,90 @@
-"""When the one path of `aggregate` anchors, and on which entry of the new list.
+"""What the one path of `aggregate` does with a review: which set it goes on with, if any.
 
-It anchors on its first usable batch. It anchors again in two cases:
-
-- The noise has shrunk or grown. The path stays on its own cluster, and keeps the old anchor if the
-  new list does not hold that. Slot 0 is the best guess, so it may narrow to a part of its cluster.
-- Many batches in a row have failed to match. The path may then have to guess, and says so.
+1. On its first usable batch it takes the set of its slot.
+2. If the step left doubt, it takes the set that has its label, where that matches better.
+3. If the noise has changed, slot 0 narrows to a better cluster among its own rows.
+4. If many batches in a row have not matched, it takes the best set where it is. With none there it
+   has to guess, and says so.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
+from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._cluster.sample import ABOUT
-from jax_oblivious._jax.numerics import ratio, squared_norm
-from jax_oblivious._tracking import anchoring
-from jax_oblivious._tracking.anchoring import NOISE_CHANGE, Decoded
-from jax_oblivious._tracking.interface import AggregateState, Frame, Renewable, View
+from jax_oblivious._jax.numerics import take
+from jax_oblivious._tracking.anchoring import first_sets
+from jax_oblivious._tracking.estimators import Joint
+from jax_oblivious._tracking.review import Listing, heir
+from jax_oblivious._tracking.window import MATCH, Kind, Window
 
-PROBATION = 16  # an anchor that none of this many following batches match came from a bad batch
-_PATIENCE = 24  # batches in a row that may fail to match any other, as in a burst of faults
-_STREAK = 8  # batches in a row in which the noise must have changed
-_HEAVIER = 1.5  # a set this much heavier than the path's own has taken in another cluster
-_RIVAL = 4.6  # in looseness: a second entry within a factor of 100 could be the clean one too
+DOUBT = MATCH / 2  # a mismatch that is worth a review
+_LIGHTER, _HEAVIER = 0.85, 1.5  # a set with these multiples of a path's mass is another cluster
+_RIVAL = 4.6  # in looseness: a second set within a factor of 100 could be the clean one too
 _APART = 1.5  # spreads: two sets this far apart share no rows to speak of
-_STEPS_AN_OCTAVE, _LOWEST = 4, -1100  # of the noise's level, and the least octave of any float
 
 
-class Watch(NamedTuple):
-    """Four small integers, which the state stores as one: its `probation`."""
+class Occasion(NamedTuple):
+    """Why a review is held."""
 
-    trial: Array  # positive until a batch has matched the anchor; below zero it counts mismatches
-    streak: Array  # of batches whose noise is unlike the anchor's
-    level: Array  # of the anchor's noise, on a logarithmic scale; zero until it is known
-    percent_kept: Array  # of the latest batch, for `metrics`
-
-    @classmethod
-    def unpack(cls, word: Array) -> "Watch":
-        rest, count = jnp.divmod(word + 32, 64)
-        rest, streak = jnp.divmod(rest, 16)
-        return cls(count - 32, streak, rest % 2**14, rest // 2**14)
-
-    def pack(self) -> Array:
-        return self.trial + 64 * (self.streak + 16 * (self.level + 2**14 * self.percent_kept))
-
-    def after(self, status: Array, noise: Array, tested: Array) -> tuple["Watch", Array]:
-        """The watch after one more batch, and whether the anchor has to be given up."""
-        missed = tested & has(status, Status.NO_MATCH, Status.NOISE_CHANGED)
-        lost = missed & ((self.trial == 1) | (self.trial <= 1 - _PATIENCE))
-        count = jnp.where(tested & ~is_blank(status), 0, self.trial)
-        count = jnp.where(lost, self.trial, jnp.where(missed, self.trial - 1, count))
-
-        known = ~is_blank(status) & (noise > 0) & (noise < jnp.inf)
-        level = (jnp.log2(jnp.where(known, noise, 1)) - _LOWEST) * _STEPS_AN_OCTAVE
-        level = level.astype(jnp.int32)
-        first = jnp.where(known & (self.level == 0), level, self.level)
-        changed = jnp.abs(level - first) > round(math.log2(NOISE_CHANGE) * _STEPS_AN_OCTAVE)
-        streak = jnp.where(known, jnp.where(changed, self.streak + 1, 0), self.streak)
-        return Watch(count, streak.clip(max=_STREAK), first, self.percent_kept), lost
+    first: Array
+    mismatch: Array  # that of the step
+    noise_changed: Array
+    given_up: Array
 
     @property
-    def noise_changed(self) -> Array:
-        return self.streak >= _STREAK
+    def due(self) -> Array:
+        return self.first | (self.mismatch > DOUBT) | self.noise_changed | self.given_up
 
 
-def _after_a_loss(
-    decoded: Decoded, centre: Array, mass: Array, place: Array
-) -> tuple[Array, Array]:
-    """The entry that carries on a path whose anchor is given up, and whether that is a guess.
-
-    It is the best one that lies where the path was, and is not much heavier. Failing that the path
-    keeps its place in the list, which is no guess only if the best entry has no rival.
-    """
-    found = decoded.found
-    valid, same = found.looseness < jnp.inf, decoded.around(centre)
-    same &= found.masses <= _HEAVIER * mass
-    rivalled = (found.looseness[1] < found.looseness[0] + _RIVAL) | ((place > 0) & valid[1])
-    heir = jnp.where(
-        same.any(), same.argmax().astype(place.dtype), jnp.where(valid[place], place, 0)
-    )
-    return heir, ~same.any() & rivalled
+class Renewal(NamedTuple):
+    window: Window
+    taken: Array
+    guessed: Array  # whether another set could have been the right one
 
 
-def _after_a_change(
-    decoded: Decoded, centre: Array, mass: Array, narrows: Array
-) -> tuple[Array, Array]:
-    """The entry that carries a path on when its noise has changed, or -1; and if it is a guess.
-
-    A path that `narrows` takes the best cluster among its own rows, which are the nearest `mass`.
-    """
-    found, sample = decoded.found, decoded.sample
-    point = centre / decoded.frame.unit
-    distances = jnp.where(sample.usable, squared_norm(sample.points - point[None]), jnp.inf)
-    nearer = distances[None] < squared_norm(found.sets.means - point[None])[:, None]
-    parts = decoded.clusters & (ratio(nearer.sum(1, dtype=mass.dtype), sample.present) < mass)
-    parts &= (found.masses < mass) & ~anchoring.alike(found.masses, mass)
-    same, exists = anchoring.same_cluster(decoded, centre, mass)
-    best = parts.argmax().astype(same.dtype)
-    # A part is taken only if the list ranks it above the cluster as a whole.
-    narrows &= parts.any() & (~exists | (best < same))
-    others = parts & ~decoded.around(found.sets.means[best] * decoded.frame.unit)
-    rivalled = (others & (found.looseness < found.looseness[best] + _RIVAL)).any()
-    return jnp.where(narrows, best, jnp.where(exists, same, -1)), narrows & rivalled
-
-
-def _has_rival(decoded: Decoded, alpha: float) -> Array:
-    """Whether the first entry is a cluster, and another apart from it could be the clean one."""
-    found = decoded.found
-    gaps = squared_norm(found.sets.means - found.sets.means[:1])
-    apart = decoded.clusters & (gaps > _APART**2 * (found.sets.spreads + found.sets.spreads[0]))
-    apart &= (found.masses >= ABOUT * alpha) & (found.looseness < found.looseness[0] + _RIVAL)
-    return decoded.clusters[0] & apart.any()
+def _rivalled(listing: Listing, best: Array, among: Array, alpha: float) -> Array:
+    """Whether the `best` set is a cluster, and another apart from it could be the clean one."""
+    windows = listing.windows
+    apart = distances_from(windows.centre, windows.centre[best])
+    rivals = among & (apart > _APART * jnp.hypot(windows.spread, windows.spread[best]))
+    rivals &= listing.clusters & (windows.label.mass >= ABOUT * alpha)
+    rivals &= listing.looseness < listing.looseness[best] + _RIVAL
+    return listing.clusters[best] & rivals.any()
 
 
 def renew(
-    tracker: Renewable, state: AggregateState, view: View, centre: Array
-) -> tuple[AggregateState, Any, Array]:
-    """The state after anchoring on this batch, a plan for the new track, and whether to take it.
+    estimator: Joint,
+    listing: Listing,
+    old: Window,
+    centre: Array,
+    why: Occasion,
+    slot: Array,
+    unguided: Array,
+) -> Renewal:
+    """`old` is the window before this batch, and `centre` is where the step put it."""
+    windows, masses = listing.windows, listing.windows.label.mass
+    own, exists = first_sets(estimator, listing, slot, twin=True)
+    same, cost = heir(listing, old)
+    stale = why.noise_changed & estimator.needs_candidate & old.is_a(Kind.CLUSTER)
+    inherits = (cost <= MATCH) & ((cost + DOUBT / 2 < why.mismatch) | stale)
 
-    `centre` is where the old track lies in the sketch. The tracks are left to the caller, so that
-    nothing here works at full width.
-    """
-    old, watch = state.anchor, Watch.unpack(state.probation)
-    frame = Frame(tracker.frame(old.shared).seed, jnp.zeros((), view.sketch.dtype))
-    decoded = anchoring.decode(tracker, frame, view)
-    found, place = decoded.found, anchoring.entry_of(tracker, decoded, state.candidate)
-    changed, lost = state.anchored, ~state.anchored & old.valid & (watch.trial < 0)
-    index, guessed = optax.tree.where(
-        changed,
-        _after_a_change(decoded, centre, old.mass, place == 0),
-        _after_a_loss(decoded, centre, old.mass, place),
-    )
-    inherits = changed | lost
-    index = jnp.where(inherits, index, place)
-    entry, valid = found.entries(index)
+    away = distances_from(windows.centre, centre)
+    limit = jnp.where(old.is_a(Kind.MODE), _HEAVIER, _LIGHTER) * old.label.mass
+    parts = listing.clusters & (away <= old.edge) & (masses < limit)
+    parts &= (cost > MATCH) | (listing.looseness < listing.looseness[same])
+    narrows = why.noise_changed & (slot == 0) & parts.any() & ~why.first
+    here = listing.valid & (away <= windows.spread) & (masses <= _HEAVIER * old.label.mass)
+    stays = why.given_up & here.any() & ~why.first
+    among = jnp.where(narrows, parts, here)
+    best = jnp.where(among, listing.looseness, jnp.inf).argmin()
 
-    doubtful = inherits & (guessed | has(old.status, Status.AMBIGUOUS))
-    if tracker.alpha <= 0.5:
-        doubtful |= state.unguided & ~inherits & _has_rival(decoded, tracker.alpha)
-    status = worst_of((~changed, found.status), (changed, old.status), (doubtful, Status.AMBIGUOUS))
-    usable = ~is_blank(found.status) & ~decoded.sample.at_rest & (valid | ~changed)
-    shared = tracker.shared(decoded.frame)
-    new = old._replace(
-        valid=valid, mass=jnp.where(valid, found.masses[index], 0), status=status, shared=shared
-    )
-    waiting = optax.tree.where(old.valid, old, old._replace(shared=shared, status=status))
-    count = jnp.where(usable & ~changed, jnp.where(lost, 0, PROBATION), watch.trial)
-    state = state._replace(
-        anchored=usable | changed,
-        anchor=optax.tree.where(usable, new, waiting),
-        probation=count.astype(jnp.int32),  # the noise's level is measured afresh
-    )
-    return state, tracker.plan(decoded.sample, entry, state.candidate), usable & valid
+    afresh = why.first | (why.given_up & ~stays & ~narrows & ~inherits)
+    index = jnp.where(narrows | stays, best, same)
+    index = jnp.where(afresh, jnp.where(exists, own, listing.order[0]), index)
+    rivalled = _rivalled(listing, index, among | afresh, estimator.alpha)
+    guessed = jnp.where(why.first, unguided & (estimator.alpha <= 0.5), afresh | narrows) & rivalled
+    taken = jnp.where(why.first, exists, (inherits | narrows | why.given_up) & listing.valid.any())
+    return Renewal(take(windows, index), taken, guessed)

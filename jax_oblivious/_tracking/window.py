@@ -1,111 +1,152 @@
-"""One path's window in the sketch, and how it is fitted to a cluster.
+"""A path's window in the sketch, and the label by which its rows are recognised.
 
-The fields of `Window` and `Signature` are part of the checkpoint format.
+Oblivious noise moves all rows alike, so three things about a cluster stay the same at any
+parameters. They are its **label**: its share of the rows, and the mean direction and the mean log
+distance of the other rows. The step and the review both tell clusters apart by `mismatch`.
 """
 
-import functools
+import enum
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_oblivious._cluster import gaps
-from jax_oblivious._cluster.enclosure import MAX_REACH, enclose
-from jax_oblivious._cluster.sample import Centred, Sample, centre_on, fewest_clean
-from jax_oblivious._cluster.windows import soft_weights
-from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
+from jax_oblivious._cluster.agreement import biweights
+from jax_oblivious._cluster.sample import Sample
+from jax_oblivious._jax.fusion import totals
+from jax_oblivious._jax.numerics import matmul, ratio, rough_log, squared_norm
 
-_MOVES = 4  # of a ball towards its rows' mean, from a start that may lie outside the cluster
+MATCH = 16.0  # the largest mismatch that chance gives: four standard errors, squared
+ROOM = 4.0  # an edge keeps this factor clear on either side, where the gap allows
+_LEEWAY = 0.03, 0.05, 0.25  # of mass, bearing and spacing, since the observation noise may change
+_LOG_VARIANCE = 9.0  # that of a distance which may have any scale, as a few rows' may
+_WIDTH = 1.5, 14.0  # of a soft window, in noises: the least, and its growth with the slope squared
 
 
-class Signature(NamedTuple):
-    """How the rows lie around a window. Oblivious noise leaves this the same at every step."""
+class Kind(enum.IntEnum):
+    """Which rows a window holds. The values are stored."""
 
-    means: Array  # inside, unusable, log distance outside, then the direction outside
-    variances: Array  # of one row's first three features, then of its direction
-    rows: Array
+    CLUSTER = 0  # those before a gap, or all of them
+    MODE = 1  # those around a dense place that ends at no gap, with weights that fall off
+    SEARCH = 2  # those around zero, with such weights
+    MAJORITY = 3  # those that `majority.follow` keeps
+
+
+class Label(NamedTuple):
+    """How the rows lie around a window.
+
+    Attributes:
+        mass: the share of the rows inside.
+        outside: the share of the rows that are usable and outside.
+        bearing: the sum of the unit vectors to those, over the number of rows.
+        spacing: the mean logarithm of their distances.
+        scatter: the variance of that logarithm.
+    """
+
+    mass: Array
+    outside: Array
+    bearing: Array
+    spacing: Array
+    scatter: Array
 
 
 class Window(NamedTuple):
-    """All lengths are in the sketch's units, and squared unless they are positions."""
+    """A ball in the sketch, and running means of what it has held.
 
-    centre: Array  # where the rows were last seen
-    lean: Array  # the bias: what the contamination inside adds to the window's mean
-    first_radius: Array  # the least radius, and the signature's scale; if `guarded`, the edge
-    radius: Array
-    growth: Array  # `first_radius` over the cluster's spread; zero unless it ends at a gap
-    taper: Array
-    guarded: Array  # whether the path follows the majority instead; see `majority`
-    signature: Signature
+    Attributes:
+        kind: a `Kind`.
+        centre: the mean of its rows in the latest batch.
+        edge: its radius.
+        gap: the logarithm of the ratio of the distances on either side of the edge.
+        noise: the distance from the centre within which `0.75 * alpha` of the rows lie.
+        spread: the root mean square distance of its rows.
+        label: what tells its rows from others.
+        rows: how many rows the label rests on; zero while it is unknown.
+    """
 
-    def weigh(self, seen: Centred) -> Array:
-        return soft_weights(seen.norms, self.radius[None], self.taper)[0]
+    kind: Array
+    centre: Array
+    edge: Array
+    gap: Array
+    noise: Array
+    spread: Array
+    label: Label
+    rows: Array
+
+    def is_a(self, kind: Kind) -> Array:
+        return self.kind == int(kind)
 
 
 def blank(columns: int, dtype: Any) -> Window:
-    """Zeros in the shape of a window."""
-    zeros = functools.partial(jnp.zeros, dtype=dtype)
-    return Window(
-        centre=zeros(columns),
-        lean=zeros(columns),
-        first_radius=zeros(()),
-        radius=zeros(()),
-        growth=zeros(()),
-        taper=zeros(()),
-        guarded=jnp.zeros((), bool),
-        signature=Signature(zeros(3 + columns), zeros(4), zeros(())),
-    )
+    def zeros(*names: str) -> dict[str, Array]:
+        return {x: jnp.zeros(columns if x in ("centre", "bearing") else (), dtype) for x in names}
+
+    own = zeros("centre", "edge", "gap", "noise", "spread", "rows")
+    return Window(kind=jnp.int32(0), label=Label(**zeros(*Label._fields)), **own)
 
 
-def signature(
-    sample: Sample, seen: Centred, inside: Array, scale: Array
-) -> tuple[Signature, Array]:
-    """The signature of a batch around a window, and the spread of the rows `inside`."""
-    outside = jnp.where(sample.usable, 1 - inside, 0)
-    norms = jnp.where(sample.usable, seen.norms, 0)
-    logs = outside * 0.5 * (jnp.log(norms + scale) - jnp.log(scale))
-    features = jnp.stack([inside, logs, inside**2, logs**2, outside**2, inside * norms])
-    shares = jnp.full_like(inside, 1) / sample.present.clip(1)
-    share, far, *squares, spread = matmul(features, shares)
-    direction = matmul(shares * outside * lax.rsqrt(norms + scale), seen.points)
-    broken = 1 - sample.usable_rows / sample.present.clip(1)
-    means = jnp.stack([share, broken, far])
-    second = jnp.stack([squares[0], broken, squares[1], squares[2]])
-    variances = (second - jnp.append(means**2, squared_norm(direction))).clip(0)
-    return Signature(jnp.append(means, direction), variances, sample.present), ratio(spread, share)
+def labels(sample: Sample, centres: Array, squares: Array, inside: Array, unit: Array) -> Label:
+    """Of windows that hold the rows `inside`, which lie at these squared distances from them."""
+    outside = sample.usable[None] & ~inside
+    squares, rows = jnp.where(outside, squares, 1), sample.present.clip(1)
+    pulls, logs = jnp.where(outside, lax.rsqrt(squares), 0), rough_log(squares) / 2
+    mass, others, pull, *moments = totals(rows.dtype, inside, outside, pulls, logs, logs**2)
+    bearing = matmul(pulls, sample.points) - pull[:, None] * centres
+    spacing, second = (ratio(moment, others) for moment in moments)
+    scatter = (second - spacing**2).clip(0)
+    return Label(mass / rows, others / rows, bearing / rows, spacing + jnp.log(unit), scatter)
 
 
-def nearest_cluster(
-    sample: Sample, start: Array, alpha: float, expected: Array
-) -> tuple[Array, Array]:
-    """The members of the cluster near `start`, and whether it ends at a gap.
+def mass_mismatch(mass: Array, expected: Array, rows: Array) -> Array:
+    """In squared standard errors of a share of so many rows."""
+    middle = (mass + expected) / 2
+    change = (jnp.abs(mass - expected) - _LEEWAY[0] * jnp.sqrt(middle)).clip(0)
+    return rows * change**2 / (middle * (1 - middle) + 1 / rows.clip(1))
 
-    Of several gaps it takes the one nearest the `expected` count, though past the first only a
-    compact set will do. Without any it takes the fewest rows that the clean ones can be.
+
+def label_mismatch(old: Window, new: Label, rows: Array, zoom: Array | float = 0.0) -> Array:
+    """In squared standard errors. The spacing may have changed by up to `zoom`, a logarithm."""
+    rows = ratio(rows * old.rows, rows + old.rows)
+    turn = (jnp.sqrt(squared_norm(new.bearing - old.label.bearing)) - _LEEWAY[1]).clip(0)
+    variance = (new.outside + old.label.outside) / 2 - squared_norm(
+        new.bearing + old.label.bearing
+    ) / 4
+    turn = rows * turn**2 / (variance.clip(0) + 1 / rows.clip(1))
+    stretch = new.spacing - old.label.spacing
+    stretch -= stretch.clip(jnp.minimum(zoom, 0), jnp.maximum(zoom, 0))
+    others = rows * jnp.minimum(new.outside, old.label.outside)
+    variance = jnp.maximum(new.scatter, old.label.scatter) + _LOG_VARIANCE / others.clip(1)
+    stretch = others * stretch**2 / (others * _LEEWAY[2] ** 2 + variance)
+    return jnp.maximum(mass_mismatch(new.mass, old.label.mass, rows), turn) + stretch
+
+
+def mismatch(old: Window, new: Window) -> Array:
+    """How unlike the `old` window's rows those of a `new` one are. Up to `MATCH` it is chance.
+
+    Any batch has some rows of the right mass. So noise that has outgrown the old edge must be
+    explained: the other rows have moved away as far, or a wide gap still parts them. Where there
+    are no other rows, the spread must have grown alike.
     """
-    least = jnp.minimum(fewest_clean(alpha, sample.present), sample.usable_rows).clip(1)
-
-    def merit(outward: Array, _: Array) -> Array:
-        (ends, tails), inside = gaps.cluster_ends(outward), gaps.counts_of(outward)
-        ends &= inside >= least
-        ends &= (tails <= gaps.COMPACT) | (inside == inside[ends.argmax()]) & (tails <= MAX_REACH)
-        return jnp.where(ends, 1 / (1 + jnp.abs(inside - expected)), 0)
-
-    ball, _, nearness = gaps.settle(sample, start, merit, least, _MOVES)
-    return ball.members(sample), nearness > 0
+    zoom = rough_log(ratio(new.noise, old.noise))
+    parted = jnp.maximum(new.label.spacing - old.label.spacing, 2 * new.gap)
+    shape = rough_log(ratio(new.spread, old.spread)) - zoom
+    excess = jnp.where(new.label.outside > 0, zoom - parted, shape) - math.log(ROOM)
+    outgrown = (new.noise > old.edge) & (old.noise > 0) & (excess > 0)
+    return label_mismatch(old, new.label, new.rows, zoom) + jnp.where(outgrown, 2 * MATCH, 0)
 
 
-def fit(sample: Sample, members: Array, isolated: Array) -> tuple[Window, Array]:
-    """The window for these rows, and the weights of this batch's rows in it."""
-    centre, radius, taper, spread, weights = enclose(sample, members, isolated)
-    window = Window(
-        centre=centre,
-        lean=jnp.zeros_like(centre),
-        first_radius=radius,
-        radius=radius,
-        growth=jnp.where(isolated, radius / spread, 0),
-        taper=taper,
-        guarded=jnp.zeros((), bool),
-        signature=signature(sample, centre_on(sample, centre), weights, radius)[0],
-    )
-    return window, weights
+def soft_edge(inner: Array, noise: Array, widest: Array | float) -> Array:
+    """The radius of a window without a gap. A quarter as many rows lie within `inner` as `noise`.
+
+    Noise in many dimensions puts all rows of a cluster at much the same distance, so there the
+    window can be narrow. The slope of log distance against log rank is one over that dimension.
+    """
+    slope = rough_log(ratio(noise, inner).clip(1)) / math.log(4)
+    return noise * jnp.minimum(_WIDTH[0] + _WIDTH[1] * slope**2, widest)
+
+
+def weights_at(window: Window, distances: Array) -> Array:
+    """Between 0 and 1, for rows at these distances from the centre."""
+    inside = (distances <= window.edge).astype(distances.dtype)
+    return jnp.where(window.is_a(Kind.CLUSTER), inside, biweights(distances, window.edge))

@@ -13,30 +13,29 @@ from jax_oblivious._boundary.complex_leaves import accepting_complex, as_real
 from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._boundary.sharding import compiled, on_this_process
 from jax_oblivious._boundary.status import Status
+from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import take, working_dtype
 from jax_oblivious._mean.list_decoding import check_list_size
-from jax_oblivious._tracking import anchoring
-from jax_oblivious._tracking.interface import AggregateState, Anchor, check_format
-from jax_oblivious._tracking.paper_tracker import PaperTrack
+from jax_oblivious._tracking.anchoring import first_anchor
+from jax_oblivious._tracking.state import Anchor, blank_anchor
 from jax_oblivious._training import aggregate_step, keywords
-from jax_oblivious._training.aggregate_step import Settings, tracker_for
+from jax_oblivious._training.aggregate_step import AggregateState, Settings, estimator_for
 from jax_oblivious._training.data_parallel import Devices
 
 
 def _slot(anchor: Anchor, index: Array | int) -> Anchor:
     valid = anchor.valid[index] & (index >= 0) & (index < len(anchor.valid))
-    return anchor._replace(valid=valid, mass=anchor.mass[index], tracks=take(anchor.tracks, index))
+    return anchor._replace(valid=valid, tracks=take(anchor.tracks, index))
 
 
 def _is_paper(estimator: str) -> bool:
-    if estimator not in ("joint", "paper", "coordinatewise"):
+    if estimator not in ("joint", "paper"):
         raise ValueError(f"estimator must be 'joint' or 'paper', got {estimator!r}.")
-    return estimator != "joint"
+    return estimator == "paper"
 
 
 def _check_origin(name: str, anchor: Anchor, paper: bool) -> None:
-    check_format(name, anchor)
-    if isinstance(anchor.tracks, PaperTrack) != paper:
+    if (anchor.tracks.memory is not None) != paper:
         other = "joint" if paper else "paper"
         raise ValueError(f"This {name} was made with estimator={other!r}. Use the same estimator.")
 
@@ -51,9 +50,9 @@ def _anchor(
     present: Array | None,
     paper: bool,
 ) -> Anchor:
-    return anchoring.first_anchor(
-        tracker_for(paper, alpha, sigma), key, rows, rows.row_shape(), size, present
-    )
+    estimator, model = estimator_for(paper, alpha, sigma), rows.row_shape()
+    anchor = first_anchor(estimator, hashing.seed_of(key), rows, model, size, present)
+    return anchor._replace(model=optax.tree.zeros_like(model, jnp.int8))
 
 
 def make_anchor(
@@ -68,8 +67,8 @@ def make_anchor(
 ) -> Anchor:
     """List-decode a batch of gradients, of any size, for `aggregate(..., anchor=...)`.
 
-    Take it at the parameters that training starts from. A larger batch lowers the bias where the
-    corruption overlaps the clean rows, and `anchor.valid` tells which candidates are worth a
+    Take it at the parameters that training starts from. A larger batch shows narrower gaps, and
+    lowers the bias of the paper's estimator. `anchor.valid` tells which candidates are worth a
     model. `list_size` is as in `list_decode_mean`; `row_mask` and `estimator` as in `aggregate`.
 
     >>> rows = jax.random.normal(jax.random.key(0), (200, 4)).at[:150].add(50.0)
@@ -126,38 +125,36 @@ def aggregate(
     """
     alpha, sigma = checks.check_alpha(alpha), checks.check_sigma(sigma)
     key = checks.check_key(key)
-    if anchor is not None and not isinstance(anchor, Anchor):
-        raise TypeError(f"anchor must come from make_anchor, got {type(anchor).__name__}.")
     paper = _is_paper(estimator)
     if anchor is not None:
+        checks.check_state("anchor, which comes from make_anchor,", anchor, Anchor)
         _check_origin("anchor", anchor, paper)
         anchor = on_this_process(anchor)
     size = check_list_size(None, alpha) if anchor is None else len(anchor.valid)
     slot = 0 if candidate is None else candidate
     checks.check_candidate(slot, size)
     devices, reanchor = Devices(axis_name), checks.check_flag("reanchor", reanchor)
-    settings = Settings(alpha, paper, devices, reanchor, anchors=reanchor or anchor is None)
+    settings = Settings(alpha, paper, devices, reanchor, reviews=reanchor or anchor is None)
 
     def init(params: PyTree) -> AggregateState:
         params, index = keywords.check_model(params), jnp.array(slot, jnp.int32)
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None or not jax.tree.leaves(params):
-            own = anchoring.blank_anchor(tracker_for(paper, alpha, sigma), params, dtype)
+            memory = estimator_for(paper, alpha, sigma).blank(params, dtype)
+            own = blank_anchor(hashing.seed_of(key), params, memory, dtype)
         else:  # copied, so that the state can be donated
+            check_like("the anchor's gradients", anchor.model, "params", params)
             own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
-            check_like("the anchor's gradients", own.tracks[0], "params", params)
-            kind = jax.tree.leaves(own.tracks[0])[0].dtype if paper else dtype
-            placed = optax.tree.add(optax.tree.zeros_like(params, kind), own.tracks[0])
-            own = own._replace(tracks=type(own.tracks)(placed, own.tracks[1]))
         return AggregateState(
             status=jnp.int32(Status.OK),
             rows_used=jnp.zeros((), own.mass.dtype),
+            share_kept=jnp.zeros((), own.mass.dtype),
             candidate=index,
             anchored=jnp.array(anchor is not None),
-            anchor=own,
-            key_data=jnp.array(jax.random.key_data(key)),
-            probation=jnp.int32(0),
+            anchor=own._replace(model=optax.tree.zeros_like(params, jnp.int8)),
             unguided=jnp.array(candidate is None),
+            misses=jnp.int32(0),
+            reviewed_noise=jnp.zeros((), own.mass.dtype),
         )
 
     def update(
@@ -170,7 +167,8 @@ def aggregate(
         **others: Any,
     ) -> tuple[PyTree, AggregateState]:
         keywords.warn_of_near_misses(others)
-        model = state.anchor.tracks[0]  # with either estimator, this is like the parameters
+        checks.check_state("state", state, AggregateState)
+        model = state.anchor.model
         if not jax.tree.leaves((updates, model)):
             return updates, state
         _check_origin("state", state.anchor, paper)

@@ -16,7 +16,7 @@ from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import working_dtype
 from jax_oblivious._mean.candidates import default_list_size
-from jax_oblivious._sources import formats, records
+from jax_oblivious._sources import records
 from jax_oblivious._sources.records import Records, Reports
 from jax_oblivious._sources.round import weigh_round
 from jax_oblivious._sources.tuning import Tuning
@@ -51,8 +51,8 @@ class SourcesState(NamedTuple):
     guidance: Array
 
     def _records(self) -> Records:
-        table, version = jnp.moveaxis(self.records, -2, 0), jnp.asarray(self.version)[..., None]
-        return records.unpack(formats.todays_records(table, version, 0))
+        _check_format(self)
+        return records.unpack(jnp.moveaxis(self.records, -2, 0))
 
     @property
     def source_scores(self) -> Array:
@@ -72,6 +72,12 @@ class SourcesState(NamedTuple):
         names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.path)]
         numbers = self._records().leaf.astype(jnp.int32).tolist()
         return {source: names[number - 1] for source, number in enumerate(numbers) if number}
+
+
+def _check_format(state: Any) -> None:
+    checks.check_state("state", state, SourcesState)
+    if state.records.shape[-2] != records.SCALARS + records.mean_columns(state.records.shape[-1]):
+        raise ValueError("This state is from an earlier release. Pass it to jo.migrate first.")
 
 
 def _named_once(ids: Array, present: Array, sources: int) -> Array:
@@ -102,15 +108,14 @@ def _update(
 
     sources, options = len(state.source_weights), devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
-    stored = formats.todays_records(state.records, state.version, records.mean_columns(sources))
-    guidance = formats.todays_guidance(state.guidance, state.version, records.mean_columns(sources))
+    stored, guidance = state.records, state.guidance
     ids, table = jnp.arange(sources, dtype=jnp.int32), stored
     if options.ids is not None:
         named = _named_once(options.ids, present, sources)
         invalid, present = invalid | (present & ~named).any(), named
         ids = jnp.where(named, options.ids, sources)
         table = table.at[:, ids].get(mode="clip")
-    later = (state.version < 1) | (state.version > records.FORMAT_VERSION)
+    later = state.version != records.FORMAT_VERSION
     candidate = records.unpack_guidance(guidance).candidate
     unused = (candidate < 0) | (candidate >= default_list_size(alpha))
 
@@ -135,7 +140,6 @@ def _update(
             (later, Status.WRONG_STATE),
         ),
         rows_used=(weights > 0).sum(dtype=weights.dtype),
-        version=jnp.where(later, state.version, records.FORMAT_VERSION),
         records=table,
         path=optax.tree.add(state.path, update),
         guidance=jnp.where(later, guidance, found.guidance),
@@ -223,6 +227,7 @@ def with_tuning(
         **others: Any,
     ) -> tuple[PyTree, SourcesState]:
         keywords.warn_of_near_misses(others)
+        _check_format(state)
         if not jax.tree.leaves((updates, state.path)):
             return updates, state
         if len(state.source_weights) != sources:

@@ -1,42 +1,62 @@
-"""One update of `aggregate`, with either estimator."""
+"""One update of `aggregate`: the step, a review if that is due, and the weighted sum."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.sharding import compiled
-from jax_oblivious._boundary.status import Status, is_blank, worst_of
-from jax_oblivious._cluster.agreement import distances_from, tightness
+from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
+from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._cluster.sample import ABOUT, row_sizes
-from jax_oblivious._jax import hashing
-from jax_oblivious._jax.branches import when_packed
+from jax_oblivious._jax.branches import when, when_packed
 from jax_oblivious._jax.loops import varying_like
-from jax_oblivious._jax.numerics import ratio
-from jax_oblivious._tracking import renewal
-from jax_oblivious._tracking.interface import (
-    FORMAT_VERSION,
-    AggregateState,
-    Located,
-    Renewable,
-    View,
-    look,
-    with_anchor_warning,
-)
-from jax_oblivious._tracking.joint_tracker import JointTracker
-from jax_oblivious._tracking.paper_tracker import PaperTracker
-from jax_oblivious._tracking.renewal import Watch
+from jax_oblivious._jax.numerics import ratio, total
+from jax_oblivious._tracking import majority, reading, renewal
+from jax_oblivious._tracking.anchoring import for_slot
+from jax_oblivious._tracking.estimators import Joint, Paper, Shift, View, look
+from jax_oblivious._tracking.review import NOISE_CHANGE, review
+from jax_oblivious._tracking.state import FORMAT_VERSION, Anchor, Track
+from jax_oblivious._tracking.step import Found, follow, remember
+from jax_oblivious._tracking.window import MATCH, Kind, weights_at
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
+from jax_oblivious.paper._small_batch_high_d import Estimate
 
+_PATIENCE = 24  # batches in a row that may fail to match, as in a burst of faults
+_PROBATION = 16  # but a first anchor that no batch has matched came from a bad batch itself
 _NOTHING = 1e-2  # of the shortest row that is not zero
+
+
+class AggregateState(NamedTuple):
+    """The state of `aggregate`, as plain arrays that can be checkpointed.
+
+    Attributes:
+        status: the `Status` code of the latest update.
+        rows_used: how many rows that update rests on.
+        share_kept: their share of the rows present.
+        candidate: the slot of the list that this state follows.
+        anchored: whether an anchor has been taken.
+        anchor: that slot's part of the anchor; `anchor.version` is the format version.
+        unguided: internal; whether the user has left the choice of a candidate to us.
+        misses: internal; how many batches in a row have not matched.
+        reviewed_noise: internal; the window's noise at its latest review, or zero.
+    """
+
+    status: Array
+    rows_used: Array
+    share_kept: Array
+    candidate: Array
+    anchored: Array
+    anchor: Anchor
+    unguided: Array
+    misses: Array
+    reviewed_noise: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,123 +65,221 @@ class Settings:
     paper: bool
     devices: Devices
     reanchor: bool
-    anchors: bool  # if it never has to, the list decoder is not compiled
+    reviews: bool  # if it never has to, the review is not compiled
 
 
-def tracker_for(paper: bool, alpha: float, sigma: checks.Scalar | None) -> Renewable:
-    return PaperTracker(alpha, sigma) if paper else JointTracker(alpha, sigma)
+class _Sighting(NamedTuple):
+    """What one batch showed, and the state as a review leaves it."""
+
+    state: AggregateState
+    found: Found
+    shift: Shift | None
 
 
-def _with_track(state: AggregateState, track: Any) -> AggregateState:
-    return state._replace(anchor=state.anchor._replace(tracks=track))
+def estimator_for(paper: bool, alpha: float, sigma: Any) -> Joint:
+    return (Paper if paper else Joint)(alpha, sigma, in_loop=False)
 
 
-def _anchor_if_due(
-    tracker: Renewable, state: AggregateState, found: Located, view: View, due: Array
-) -> tuple[AggregateState, Located]:
-    """The branch leaves the track out, since it would copy all that is as wide as the rows."""
-    bare = _with_track(state, None)
-    renew = jax.jit(lambda: renewal.renew(tracker, bare, view, found.centre))
-    _, plan, taken = jax.tree.map(jnp.zeros_like, renew.eval_shape())
-    now, plan, taken = when_packed(due, renew, (bare, plan, taken))
-    track, found = tracker.restart(now.anchor.shared, state.anchor.tracks, found, view, plan, taken)
-    return _with_track(now, track), found
+def _with_track(state: AggregateState, **fields: Any) -> AggregateState:
+    anchor = state.anchor
+    return state._replace(anchor=anchor._replace(tracks=anchor.tracks._replace(**fields)))
 
 
-def _anchor_paper_if_due(
-    tracker: PaperTracker, state: AggregateState, found: Located, view: View, due: Array
-) -> tuple[AggregateState, Located]:
-    """Its memory is made from the full rows, so that is done inside the branch too."""
-    seed, track = state.anchor.shared, state.anchor.tracks
-    lean = _with_track(state, track._replace(candidate=None))
-
-    def anchor() -> tuple[AggregateState, Located]:
-        now, plan, taken = renewal.renew(tracker, _with_track(state, None), view, found.centre)
-        new, after = tracker.restart(seed, lean.anchor.tracks, found, view, plan, taken)
-        return _with_track(now, new), after
-
-    now, after = when_packed(due, anchor, (lean, found))
-    return _with_track(now, track._replace(memory=now.anchor.tracks.memory)), after
+def _step(estimator: Joint, state: AggregateState, view: View) -> _Sighting:
+    anchor, track = state.anchor, state.anchor.tracks
+    shift, memory = estimator.shift(anchor.seed, anchor, track.memory, view)
+    found = follow(track.window, view.sketch, view.present, estimator.alpha, shift and shift.place)
+    if shift is not None:
+        failed = has(shift.estimate.status, Status.NO_MATCH, Status.NOISE_CHANGED)
+        cost = jnp.maximum(found.mismatch, jnp.where(failed, 2 * MATCH, 0))
+        found = found._replace(mismatch=cost, stayed=~is_blank(shift.estimate.status))
+    return _Sighting(_with_track(state, memory=memory), found, shift)
 
 
-def _follows_zeros(sketch: Array, present: Array, centre: Array, alpha: float) -> Array:
+def _occasion(seen: _Sighting, reanchor: bool) -> renewal.Occasion:
+    state, anchor = seen.state, seen.state.anchor
+    open_ = state.anchored & anchor.valid & reanchor & ~anchor.tracks.window.is_a(Kind.MAJORITY)
+    noise, before, factor = anchor.tracks.window.noise, state.reviewed_noise, NOISE_CHANGE
+    return renewal.Occasion(
+        first=~state.anchored,
+        mismatch=jnp.where(open_, seen.found.mismatch, 0),
+        noise_changed=open_
+        & (before > 0)
+        & ((noise > factor * before) | (factor * noise < before)),
+        given_up=open_ & (state.misses >= _PATIENCE),
+    )
+
+
+def _review(estimator: Joint, seen: _Sighting, view: View, why: renewal.Occasion) -> _Sighting:
+    state, old = seen.state, seen.state.anchor
+    listing = review(view.sketch, view.present, estimator.alpha, estimator.sigma)
+    centre = jnp.where(seen.found.stayed, seen.found.window.centre, old.tracks.window.centre)
+    window, taken, guessed = renewal.renew(
+        estimator, listing, old.tracks.window, centre, why, state.candidate, state.unguided
+    )
+    window = for_slot(estimator, window, state.candidate)
+    distances = jnp.where(view.present, distances_from(view.sketch, window.centre), jnp.inf)
+    weights = weights_at(window, distances)
+    rows = total(weights > 0, weights.dtype)
+    found = Found(
+        window,
+        weights,
+        jnp.zeros_like(rows),
+        taken,
+        rows,
+        jnp.maximum(rows, seen.found.usable_rows),
+    )
+
+    memory, shift = old.tracks.memory, seen.shift
+    if isinstance(estimator, Paper):
+
+        def restarted() -> tuple[Any, Shift]:
+            memory = estimator.starter(old.seed, view)(window, None)
+            estimate = Estimate(estimator.position(old.seed, memory, view), rows, worst_of())
+            return memory, Shift(estimate, window.centre)
+
+        memory, shift = when(taken, restarted, (memory, shift))
+    fresh = (
+        window._replace(rows=jnp.zeros_like(window.rows)),
+        found,
+        majority.start(window, estimator.alpha),
+    )
+    window, found, guard = optax.tree.where(
+        taken, fresh, (old.tracks.window, seen.found, old.guard.majority)
+    )
+    anchor = old._replace(
+        valid=old.valid | taken,
+        status=worst_of(
+            (why.first, listing.status),
+            (~why.first, old.status),
+            (taken & guessed, Status.AMBIGUOUS),
+        ),
+        tracks=old.tracks._replace(window=window, memory=memory),
+        guard=old.guard._replace(majority=guard),
+    )
+    state = state._replace(
+        anchored=state.anchored | listing.valid.any(),
+        anchor=anchor,
+        reviewed_noise=jnp.where(taken | why.noise_changed, 0, state.reviewed_noise),
+    )
+    return _Sighting(state, found, shift)
+
+
+def _sight(
+    estimator: Joint, state: AggregateState, view: View, settings: Settings, active: Array
+) -> _Sighting:
+    """The step and the review, with one branch. A clean majority needs neither once it is found."""
+
+    def reviewed(seen: _Sighting) -> _Sighting:
+        return _review(estimator, seen, view, _occasion(seen, settings.reanchor))
+
+    if estimator.follows_majority:
+
+        def both() -> _Sighting:
+            seen = _step(estimator, state, view)
+            return reviewed(seen) if settings.reviews else seen
+
+        window, zeros = state.anchor.tracks.window, jnp.zeros_like(view.sketch[:, 0])
+        nothing = _Sighting(state, Found(window, zeros, zeros[0], active, zeros[0], zeros[0]), None)
+        return when_packed(active & ~(state.anchored & window.is_a(Kind.MAJORITY)), both, nothing)
+    seen = _step(estimator, state, view)
+    if not settings.reviews:
+        return seen
+    due = active & _occasion(seen, settings.reanchor).due
+    return when_packed(due, lambda: reviewed(seen), seen)
+
+
+def _follows_zeros(sizes: Array, present: Array, centre: Array, alpha: float) -> Array:
     """Whether the path sits on rows of exact zeros, although other rows hold something.
 
     Those zeros could be idle sources, and the other rows the gradient.
     """
-    sizes = jnp.where(present, row_sizes(sketch), jnp.inf)
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
-    many = (sizes == 0).sum(dtype=sizes.dtype) >= ABOUT * alpha * present.sum(dtype=sizes.dtype)
+    many = total(sizes == 0, sizes.dtype) >= ABOUT * alpha * total(present, sizes.dtype)
     return many & (least < jnp.inf) & (jnp.abs(centre).max() < _NOTHING * least)
+
+
+def _after(before: AggregateState, seen: _Sighting, lost: Array, counts: Array) -> AggregateState:
+    """A batch that does not match leaves the label as it was, and one that is `lost` all else."""
+    state, old, matches = seen.state, seen.state.anchor.tracks.window, seen.found.mismatch <= MATCH
+    new = remember(old, seen.found.window)
+    new = optax.tree.where(matches, new, new._replace(label=old.label, rows=old.rows))
+    misses = jnp.where(matches, 0, (state.misses + 1).clip(max=_PATIENCE))
+    misses = jnp.where(before.anchored, misses, _PATIENCE - _PROBATION)
+    window = optax.tree.where(lost | ~counts, old, new)
+    return _with_track(state, window=window)._replace(
+        misses=jnp.where(counts, misses, state.misses),
+        reviewed_noise=jnp.where(state.reviewed_noise > 0, state.reviewed_noise, window.noise),
+    )
 
 
 @compiled("settings", results=keywords.aggregate_specs)
 def update(
     rows: Rows, state: AggregateState, options: RowOptions, sigma: Array | None, settings: Settings
 ) -> tuple[PyTree, AggregateState]:
-    """Find the path's rows, anchor if that is due, and read the gradient."""
-    devices, tracker = settings.devices, tracker_for(settings.paper, settings.alpha, sigma)
+    devices, alpha = settings.devices, settings.alpha
+    estimator, model = estimator_for(settings.paper, alpha, sigma), state.anchor.model
     # The paper's estimator needs every row of a coordinate, so the devices gather them.
     batch = devices.gather(rows) if settings.paper else Spread(rows, devices)
     options = devices.gather(options)
     present, sample_weights, invalid = keywords.usable_weights(options, rows.size * devices.count)
-    old = state.anchor
-    later = old.version != FORMAT_VERSION
-    misfit = state.anchored & old.valid & ~later & ~tracker.fits(old.tracks, state.candidate)
+    old, leads = state.anchor._replace(model=None), state.candidate == 0
+    state, later = state._replace(anchor=old), old.version != FORMAT_VERSION
+    by_majority = leads & estimator.follows_majority
+    misfit = state.anchored & old.valid & ~later
+    misfit &= old.tracks.window.is_a(Kind.MAJORITY) != by_majority
     present &= ~later & ~misfit
-    seed, frame = hashing.seed_of(checks.wrap_key(state.key_data)), tracker.frame(old.shared)
-    fresh = ~old.valid & ~state.anchored & ~later & (frame.seed == 0)
-    frame = frame._replace(seed=jnp.where(fresh, hashing.branch(seed, 0), frame.seed))
-    now = state._replace(anchor=old._replace(shared=tracker.shared(frame)))
-    model, first = rows.row_shape(), ~old.valid
-    view, scales = look(batch, model, frame.seed, old.leaf_scales, settings.alpha, present, first)
-    scales = jnp.where(settings.reanchor | first, scales, old.leaf_scales)
-    view = view._replace(
-        sample_weights=sample_weights, bulk=old.bulk, keeps_rare=state.candidate == 0
-    )
+    view, scales = look(batch, model, old.seed, old.tracks.leaf_scales, alpha, present, ~old.valid)
+    view = view._replace(sample_weights=sample_weights)
+    # Rows that are all zero, as in a warm-up, give a gradient but show no layout.
+    sizes = jnp.where(present, row_sizes(view.sketch), jnp.inf)
+    largest = jnp.where(sizes < jnp.inf, sizes, -1).max()
+    resting, active = largest == 0, largest > 0
 
-    with varying_like(now, view.sketch, options):
-        found = tracker.locate(seed, now.anchor.shared, old.tracks, view)
-        if settings.anchors:
-            due = ~state.anchored | Watch.unpack(state.probation).noise_changed
-            anchor_if_due: Any = _anchor_paper_if_due if settings.paper else _anchor_if_due
-            now, found = anchor_if_due(tracker, now, found, view, due & present.any())
-        anchor = now.anchor
-        reading, track = tracker.read(anchor.shared, anchor.tracks, found, view)
+    with varying_like(state, view.sketch, options):
+        seen = _sight(estimator, state, view, settings, active)
+        found, anchor = seen.found, seen.state.anchor
+        lost = ~anchor.valid | ~active | ((found.mismatch > MATCH) & ~found.stayed)
+        read, guard = reading.read(found, seen.shift, view, alpha, lost), anchor.guard
+        if estimator.follows_majority:
+            read, guard = reading.with_majority(
+                read, guard, view, alpha, by_majority & anchor.valid, beside_zeros=True
+            )
+        applies = leads & anchor.valid & active
+        read, guard = reading.with_rare_rows(read, guard, view, alpha, applies, by_majority)
+        if seen.shift is None:
+            gradient = view.batch.weighted_sum(read.weights)
+        else:
+            own = jax.tree.map(lambda x: jnp.where(lost, 0, x), seen.shift.estimate.gradient)
+            gradient = view.batch.rare_sum(read.weights, read.summed, own)
 
-    points, centre = view.sketch, found.centre
-    watch, lost = Watch.unpack(now.probation), jnp.zeros((), bool)
-    if settings.reanchor:
-        noise = tightness(distances_from(points, centre), settings.alpha, present)
-        steady = ~anchor.valid | (tracker.guards & (state.candidate == 0))  # these need no anchor
-        watch, lost = watch.after(
-            reading.status, jnp.where(steady, 0, noise), state.anchored & anchor.valid
-        )
-    unused = now.anchored & ~anchor.valid
-    idle = anchor.valid & _follows_zeros(points, present, centre, settings.alpha)
-    waiting = jnp.where(is_blank(anchor.status), anchor.status, int(Status.OK))
+    now = _after(state, seen, lost, active & anchor.valid & ~by_majority)
+    idle = anchor.valid & ~by_majority & _follows_zeros(sizes, present, read.centre, alpha)
     status = worst_of(
-        (anchor.valid, with_anchor_warning(reading.status, anchor.status)),
-        (~anchor.valid, waiting),
-        (idle & ~(tracker.guards & (state.candidate == 0)), Status.AMBIGUOUS),
-        (~present.any(), Status.NO_USABLE_ROWS),
-        (unused & ~is_blank(anchor.status), Status.UNUSED),
+        (anchor.valid & active, read.status),
+        (active, anchor.status),
+        (idle, Status.AMBIGUOUS),
+        (largest < 0, Status.NO_USABLE_ROWS),
+        (now.anchored & ~anchor.valid, Status.UNUSED),
         (invalid, Status.BAD_ARGUMENT),
         (later | misfit, Status.WRONG_STATE),
     )
-    rows_used = jnp.where(anchor.valid, reading.rows_used, 0)
-    share = ratio(rows_used, present.sum(dtype=rows_used.dtype)).clip(0, 1)
-    watch = watch._replace(percent_kept=jnp.round(100 * share).astype(jnp.int32))
-    now = now._replace(
-        rows_used=rows_used,
-        anchored=now.anchored & ~lost & ~misfit,
-        anchor=anchor._replace(
-            valid=anchor.valid & ~misfit, tracks=None, leaf_scales=scales, bulk=reading.bulk
-        ),
-        key_data=state.key_data + np.arange(2, dtype=np.uint32),
-        probation=watch.pack(),
+    zeros = total(sizes == 0, sizes.dtype)
+    rows_used = jnp.where(
+        resting & anchor.valid, zeros, jnp.where(lost & ~by_majority, 0, read.rows_used)
     )
-    # No row counts in a state of a later format, so its track has stayed as it was.
-    now = _with_track(optax.tree.where(later, _with_track(state, None), now), track)
-    gradient = jax.tree.map(lambda leaf: jnp.where(anchor.valid, leaf, 0), reading.gradient)
-    return gradient, now._replace(status=status)
+    scales = jnp.where(active & (settings.reanchor | ~old.valid), scales, old.tracks.leaf_scales)
+    memory = optax.tree.where(lost, old.tracks.memory, now.anchor.tracks.memory)
+    anchor = now.anchor._replace(
+        valid=anchor.valid & ~misfit,
+        tracks=Track(now.anchor.tracks.window, memory, scales),
+        guard=guard,
+        model=model,
+    )
+    return gradient, now._replace(
+        status=status,
+        rows_used=rows_used,
+        share_kept=ratio(rows_used, total(present, rows_used.dtype)).clip(0, 1),
+        anchored=now.anchored & ~misfit,
+        anchor=anchor,
+    )

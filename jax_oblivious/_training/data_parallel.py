@@ -5,7 +5,6 @@ added. Gathering is a `psum` too, because JAX knows the result of that to be rep
 """
 
 import dataclasses
-import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_oblivious._boundary.rows import PyTree, Rows
-from jax_oblivious._jax.branches import when
-from jax_oblivious._jax.loops import varying_axes, varying_like
+from jax_oblivious._jax.loops import varying_axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +80,3 @@ class Spread:
             return self.rows.weighted_sum(weights)
         own = weights.reshape(self.devices.count, self.rows.size)[lax.axis_index(name)]
         return lax.psum(self.rows.weighted_sum(own), name)
-
-    def rare_sum(self, weights: Array, due: Array, old: PyTree) -> PyTree:
-        if self.devices.axis_name is None:
-            return self.rows.rare_sum(weights, due, old)
-        # Here a round trip to the host costs less than a second sum across the devices.
-        total = functools.partial(self.weighted_sum, weights)
-        with varying_like(due, old, results_of=total):
-            return when(due, total, old)

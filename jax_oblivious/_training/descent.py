@@ -18,7 +18,6 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
 from jax_oblivious._jax.loops import vary, varying_like
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
-from jax_oblivious._tracking.interface import check_format
 from jax_oblivious._training.path_step import StepInfo
 from jax_oblivious._training.paths import DescentState
 from jax_oblivious._training.run import Estimator, Run
@@ -80,8 +79,8 @@ def descent(
             `"robust_mean"` for one model under an adversarial minority.
         decoder: replaces `list_decode_mean`; called as `decoder(key, rows, alpha=, sigma=)`.
         list_size: the default decoder's number of slots, by default `floor(4 / alpha)`.
-        anchor_batch_size: queries at each anchor. By default 16 batches, or 64 for the
-            paper's estimator, within 2^27 numbers.
+        anchor_batch_size: queries for each review. By default 4 batches, or 16 unless
+            the estimator and the decoder are the default ones, within 2^27 numbers.
         microbatch_size: hold only this many gradients at once. Each query is then made twice
             with the same key, so the oracle must give the same answer again.
         parallel_paths: how many live paths to vectorise at once: by default as many as fit in
@@ -89,7 +88,7 @@ def descent(
             over devices.
         memory_budget: about how many bytes their batches may take. The default is 4 GiB on an
             accelerator; a CPU is fastest with one path at a time.
-        reanchor: anchor again as the noise shrinks or grows. A path may then split into the free
+        reanchor: review the list as the noise shrinks or grows. A path may then split into the free
             slots, and search paths look there for models that fit `alpha` of the rows more tightly.
             False keeps the first anchor for ever, as do candidates, a decoder or an estimator of
             your own.
@@ -137,7 +136,7 @@ def descent(
         return start(key, params, candidates, sigma, data)
 
     def step(state: DescentState) -> tuple[DescentState, StepInfo]:
-        check_format("state", state.anchor)
+        checks.check_state("state", state, DescentState)
         state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
         advance: Any = programs(explicit_mesh(state), jax.tree.structure(0), PartitionSpec()).step
         return advance(state, sigma, data)

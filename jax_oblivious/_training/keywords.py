@@ -72,7 +72,7 @@ def result_specs(rows: Rows, model: PyTree, state: Any) -> tuple[PyTree, Any]:
 
 
 def aggregate_specs(rows: Rows, state: Any, *_: Any) -> tuple[PyTree, Any]:
-    return result_specs(rows, state.anchor.tracks[0], state)
+    return result_specs(rows, state.anchor.model, state)
 
 
 def cast_like(update: PyTree, model: PyTree) -> PyTree:

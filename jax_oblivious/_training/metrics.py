@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._sources import formats, records
-from jax_oblivious._tracking.interface import AggregateState
-from jax_oblivious._tracking.renewal import Watch
+from jax_oblivious._sources import records
 from jax_oblivious._training.aggregate_sources import SourcesState
+from jax_oblivious._training.aggregate_step import AggregateState
 
 
 def _is_ours(node: Any) -> bool:
@@ -19,11 +18,8 @@ def _is_ours(node: Any) -> bool:
 def _of_one(state: AggregateState | SourcesState) -> dict[str, Array]:
     found = {"status": jnp.asarray(state.status), "rows_used": jnp.asarray(state.rows_used)}
     if isinstance(state, AggregateState):
-        percent = Watch.unpack(jnp.asarray(state.probation)).percent_kept
-        return found | {"share_kept": percent.astype(found["rows_used"].dtype) / 100}
-    share = jnp.zeros_like(found["rows_used"])
-    if state.guidance.shape[-1] != formats.OLD_GUIDANCE:
-        share = jnp.asarray(state.guidance)[..., records.Guidance._fields.index("share_kept")]
+        return found | {"share_kept": jnp.asarray(state.share_kept)}
+    share = jnp.asarray(state.guidance)[..., records.Guidance._fields.index("share_kept")]
     return found | {
         "share_kept": share,
         "source_weights": jnp.asarray(state.source_weights),
@@ -36,7 +32,7 @@ def metrics(state: Any) -> dict[str, Array]:
     """A flat dict of arrays that describe the latest update, for a logger. It works under `jit`.
 
     The keys are `status`, `rows_used`, and `share_kept`, which is the share of the rows present
-    that counted; `aggregate` rounds it to a hundredth. `aggregate_sources` adds `source_weights`,
+    that counted. `aggregate_sources` adds `source_weights`,
     `source_scores` and `source_reasons`, with one entry for each source.
 
     Args:

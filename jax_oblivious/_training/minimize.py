@@ -1,12 +1,14 @@
-"""The whole run: one compiled scan over `descent`'s step."""
+"""The whole run: a compiled scan over periods, each of which is a review and some steps."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.cache import cached
@@ -18,13 +20,13 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import when
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
+from jax_oblivious._training.list_review import PERIOD
 from jax_oblivious._training.paths import (
     DescentState,
     keep_lowest,
-    ledger_of,
+    key_for,
     prune,
     scores_of,
-    with_ledger,
 )
 from jax_oblivious._training.progress import progress_bar
 from jax_oblivious._training.run import Estimator, Run
@@ -75,7 +77,7 @@ class Solution(NamedTuple):
         Without one it is the slot of lowest score, unless another fits many more rows, or fits
         about as well and leaves none out. Outside `jit` it then warns if the choice is in doubt.
         """
-        return choosing.best_index(self, trusted_loss, self.scores, ledger_of(self.state).verdict)
+        return choosing.best_index(self, trusted_loss, self.scores, self.state.ledger.verdict)
 
     def best(self, trusted_loss: Loss | None = None) -> PyTree:
         """The parameters in the slot `best_index(trusted_loss)`.
@@ -83,6 +85,12 @@ class Solution(NamedTuple):
         If no path is valid this raises `StatusError`, or under `jit` returns NaN.
         """
         return choosing.best(self, self.best_index(trusted_loss))
+
+
+def _periods(steps: int, prune_after: int | None) -> np.ndarray:
+    """The number of steps in each round of the outer loop. Rounds end at reviews and at pruning."""
+    ends = {*range(0, steps, PERIOD), steps, min(prune_after or 0, steps)}
+    return np.diff(sorted(ends)).astype(np.int32)
 
 
 def _runner(
@@ -104,34 +112,37 @@ def _runner(
         oracle = in_mode_of(explicit[0], join_oracle(function, data), explicit[1])
         run = Run(oracle, sigma=sigma, **settings)
 
-        def body(state: DescentState, done: Array) -> tuple[DescentState, History]:
-            state, info = run.step(state, splits=candidates is None)
-            if loss is not None and after is not None:
+        review = run.reviewer(params) if candidates is None else None
+        periods = _periods(steps, after)
 
-                def pruned() -> tuple[Array, Array, Array]:
-                    left = prune(state, loss, keep)
-                    return left.valid, left.status, left.first_norms
-
-                kept = state.valid, state.status, state.first_norms
-                valid, status, ledger = when(done == after, pruned, kept)
-                state = state._replace(valid=valid, status=status, first_norms=ledger)
+        def step(state: DescentState, active: Array) -> tuple[DescentState, History]:
+            state, info = run.advance(state, review is not None, active)
             if report is not None:
-                report(done)
-            return state, History(
-                *info, None if monitor is None else jax.vmap(monitor)(state.params)
-            )
+                report(jnp.where(active, state.step, -1))
+            seen = None if monitor is None else jax.vmap(monitor)(state.params)
+            return state, History(*info, seen)
+
+        def period(state: DescentState, length: Array) -> tuple[DescentState, History]:
+            if review is not None and after is not None:
+                state = when(state.step % PERIOD == 0, functools.partial(review, state), state)
+            elif review is not None:
+                state = review(state)
+            state, history = loops.scan(step, state, jnp.arange(PERIOD) < length)
+            if loss is not None and after is not None:
+                state = when(state.step == after, lambda: prune(state, loss, keep), state)
+            return state, history
 
         with loops.varying_like(key, params, results_of=lambda: oracle(key, params)):
-            # Where anchors are stages of the loop, its first round takes the first of them.
-            staged = run.stages(params) is not None and candidates is None
             params = loops.vary(params)
-            start = run.unanchored(key, params) if staged else run.init(key, params, candidates)
-            state, history = loops.scan(body, start, jnp.arange(1 - staged, steps + 1))
+            start = run.unanchored(key, params) if review else run.init(key, params, candidates)
+            state, outputs = loops.scan(period, start, periods)
+            taken = np.flatnonzero(np.arange(PERIOD) < periods[:, None])
+            history = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[taken].swapaxes(0, 1), outputs)
             if loss is None:
                 lengths = choosing.measurer(oracle, run.batch_size, run.microbatch_size)
                 key, share = (
-                    jax.random.fold_in(key, 2**31),
-                    history.rows_used[-1, 0] / run.batch_size,
+                    key_for(state, jnp.int32(-2)),
+                    history.rows_used[0, -1] / run.batch_size,
                 )
                 verdicts = choosing.judge(
                     lengths, key, state.params, scores_of(state), run.alpha, share
@@ -140,8 +151,7 @@ def _runner(
                 losses = choosing.trusted_losses(state.params, state.valid, loss)
                 state = keep_lowest(state, losses, keep)
                 verdicts = choosing.only(losses.argmin(), len(losses))
-        state = with_ledger(state, ledger_of(state)._replace(verdict=verdicts))
-        history = jax.tree.map(lambda x: x[-steps:].swapaxes(0, 1), history)
+        state = state._replace(ledger=state.ledger._replace(verdict=verdicts.astype(jnp.int32)))
         return Solution(state.params, state.valid, state.status, history, state)
 
     return compiled()(solve)

@@ -1,18 +1,56 @@
 """The state of a list of optimisation paths, and what can be done to it between steps."""
 
-import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_oblivious._boundary.checks import check_count
+from jax_oblivious._boundary.checks import check_count, check_state, wrap_key
 from jax_oblivious._boundary.oracle import Loss
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status
-from jax_oblivious._jax.fusion import stack_in_one_kernel
+from jax_oblivious._cluster.sample import norms
+from jax_oblivious._jax import hashing
 from jax_oblivious._mean.choosing import trusted_losses
-from jax_oblivious._tracking.interface import Anchor, check_format
+from jax_oblivious._tracking.state import Anchor
+from jax_oblivious._tracking.window import Kind
+
+
+class Health(NamedTuple):
+    """What shows that a path is diverging.
+
+    Attributes:
+        first_norm: the size of its first gradients.
+        strikes: counts a surge of the gradient, and the unusable batches after it.
+    """
+
+    first_norm: Array
+    strikes: Array
+
+
+class Ledger(NamedTuple):
+    """What the reviews note about each path. A length is zero until it has been measured.
+
+    Attributes:
+        reviewed_noise: its window's noise when its batch was last reviewed.
+        reviewed_step: when that was.
+        period_score: its score when the last period ended.
+        stage_score: and when the last stage did.
+        jump: if its next step is a random one, by how much that is stretched.
+        verdict: a `choosing.Verdict`, which `minimize` gives at its end.
+        reviewed: one flag for the list. It is False if the user gave the candidates.
+        may_split: another, for whether new paths may start.
+    """
+
+    reviewed_noise: Array
+    reviewed_step: Array
+    period_score: Array
+    stage_score: Array
+    jump: Array
+    verdict: Array
+    reviewed: Array
+    may_split: Array
 
 
 class DescentState(NamedTuple):
@@ -24,10 +62,10 @@ class DescentState(NamedTuple):
         valid: which paths are still running.
         status: each path's latest `Status` code, or why it stopped.
         step: how many steps have been taken.
-        anchor: each path's latest anchor; `anchor.version` is the format version of the state.
-        keys: internal; the key data of each path.
-        first_norms: internal; a row for each path, which starts with its first gradients' size.
-        strikes: internal; counts a surge of the gradient and the unusable batches after it.
+        anchor: how each path finds its rows; `anchor.version` is the format version of the state.
+        key_data: internal; that of the run's key.
+        health: internal; a `Health`.
+        ledger: internal; a `Ledger`.
     """
 
     params: PyTree
@@ -36,60 +74,21 @@ class DescentState(NamedTuple):
     status: Array
     step: Array
     anchor: Anchor
-    keys: Array
-    first_norms: Array
-    strikes: Array
+    key_data: Array
+    health: Health
+    ledger: Ledger
 
 
-class Role(enum.IntEnum):
-    """What a path follows."""
-
-    FIXED = 0  # a candidate that keeps its first anchor
-    CLUSTER = 1  # rows that end at a gap, or all the rows
-    CORE = 2  # the densest part of rows that show no gap
-    SEARCH = 3  # the rows whose gradients are nearest to zero
-
-
-class Ledger(NamedTuple):
-    """The columns of `first_norms`, whose order is part of the format.
-
-    Lengths are zero until they have been measured.
-    """
-
-    first_norm: Array  # the size of the first gradients, against which divergence shows
-    role: Array
-    may_split: Array  # 1 while the path may have children
-    age: Array  # steps that have been measured since it began
-    score: Array  # the running tightness of its rows around zero...
-    noise: Array  # ...and around its own estimate
-    anchor_noise: Array  # the noise just after its latest anchor
-    round_score: Array  # the score when the search paths were last reviewed
-    stage_score: Array  # and when the anchors were
-    jumps: Array  # if its next step is a random one, by how much that is stretched
-    verdict: Array  # a `choosing.Verdict`, which `minimize` gives at its end
-
-    def pack(self) -> Array:
-        return stack_in_one_kernel([jnp.asarray(x, self.first_norm.dtype) for x in self], -1)
-
-    @classmethod
-    def unpack(cls, table: Array) -> "Ledger":
-        return cls._make(table[..., column] for column in range(len(cls._fields)))
-
-    def has_role(self, role: Role) -> Array:
-        return self.role == int(role)
-
-
-def ledger_of(state: DescentState) -> Ledger:
-    return Ledger.unpack(jnp.asarray(state.first_norms))
-
-
-def with_ledger(state: DescentState, ledger: Ledger) -> DescentState:
-    return state._replace(first_norms=ledger.pack())
+def key_for(state: DescentState, slot: Array) -> Array:
+    """A key of its own for each step and slot. Hashing compiles to fewer kernels than `fold_in`."""
+    numbers = jnp.stack([state.step.astype(jnp.uint32), slot.astype(jnp.uint32)])
+    return wrap_key(state.key_data ^ hashing.branch(jnp.uint32(0), numbers))
 
 
 def scores_of(state: DescentState) -> Array:
-    ledger = ledger_of(state)
-    return jnp.where(state.valid & (ledger.age > 0), ledger.score, jnp.inf)
+    """About the distance from zero that holds `0.75 * alpha` of each path's rows."""
+    windows = state.anchor.tracks.window
+    return jnp.where(state.valid, jnp.hypot(windows.noise, norms(windows.centre)), jnp.inf)
 
 
 def keep_lowest(state: DescentState, losses: Array, keep: int) -> DescentState:
@@ -107,12 +106,13 @@ def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentStat
     of a search path counts double, because such a path leaves out the hard examples, and a
     classifier pays for that only later. `descent` has an example.
     """
-    check_format("state", state.anchor)
-    keep, ledger = check_count("keep", keep), ledger_of(state)
+    check_state("state", state, DescentState)
+    state = jax.tree.map(jnp.asarray, state)  # a restored checkpoint holds NumPy arrays
+    keep, windows = check_count("keep", keep), state.anchor.tracks.window
     losses = trusted_losses(state.params, state.valid, trusted_loss)
     doubled = (losses + jnp.abs(losses)).clip(max=float(jnp.finfo(losses.dtype).max))
-    losses = jnp.where(state.valid & ledger.has_role(Role.SEARCH), doubled, losses)
+    losses = jnp.where(state.valid & windows.is_a(Kind.SEARCH), doubled, losses)
     state = keep_lowest(state, losses, keep)
-    apart = ledger.has_role(Role.CLUSTER) & (state.anchor.mass <= 0.5)
-    may_split = jnp.where((state.valid & ~apart).any(), ledger.may_split, 0)
-    return with_ledger(state, ledger._replace(may_split=may_split))
+    apart = windows.is_a(Kind.CLUSTER) & (windows.label.mass <= 0.5)
+    may_split = state.ledger.may_split & (state.valid & ~apart).any()
+    return state._replace(ledger=state.ledger._replace(may_split=may_split))

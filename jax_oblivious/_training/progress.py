@@ -25,7 +25,7 @@ def progress_bar(steps: int, label: str) -> Callable[[Array], None]:
             bars.pop().close()
 
     def report(done: Array) -> None:
-        due = (done % every == 0) | (done == steps)
+        due = (done > 0) & ((done % every == 0) | (done == steps))
         lax.cond(due, lambda: jax.debug.callback(show, done), lambda: None)
 
     return report

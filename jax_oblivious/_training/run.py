@@ -11,9 +11,10 @@ from jax import Array
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.oracle import Oracle, anchor_size, check_oracle, draw_batch
 from jax_oblivious._boundary.rows import PyTree, Rows
-from jax_oblivious._boundary.status import slot_statuses, worst_of
+from jax_oblivious._boundary.status import slot_statuses
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import paths_at_once
+from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.loops import vary
 from jax_oblivious._jax.numerics import copies, take, working_dtype
 from jax_oblivious._mean.filtering import check_majority
@@ -22,34 +23,34 @@ from jax_oblivious._mean.list_decoding import (
     MeanList,
     as_candidates,
     check_list_size,
-    decode_rows,
 )
 from jax_oblivious._shift.result import ShiftEstimator
-from jax_oblivious._tracking import anchoring, whole_batch
-from jax_oblivious._tracking.interface import Anchor, Frame, Renewable, Tracker
-from jax_oblivious._tracking.joint_tracker import JointTracker
-from jax_oblivious._tracking.paper_tracker import PaperTracker
-from jax_oblivious._training.path_step import StepInfo, Stepper, blank_centres
-from jax_oblivious._training.paths import DescentState, Ledger
-from jax_oblivious._training.stages import Stages
+from jax_oblivious._tracking import estimators
+from jax_oblivious._tracking.anchoring import first_anchor
+from jax_oblivious._tracking.state import Anchor, blank_anchor
+from jax_oblivious._training.list_review import PERIOD, Reviewer
+from jax_oblivious._training.path_step import StepInfo, Stepper
+from jax_oblivious._training.paths import DescentState, Health, Ledger
 
-Estimator = Literal["joint", "coordinatewise", "paper", "robust_mean"] | ShiftEstimator
+Estimator = Literal["joint", "paper", "robust_mean"] | ShiftEstimator
 
+# A review needs only enough rows to place the gaps, unless its sampling error biases every step.
+_REVIEW_BATCHES = {False: 4, True: 16}
 _PATH_COPIES = 3  # a path's scratch memory, in batches: the oracle needs some too
 
 
-def _tracker(estimator: Estimator, alpha: float, sigma: checks.Scalar | None) -> Tracker:
+def _method(estimator: Estimator, alpha: float, sigma: checks.Scalar | None) -> estimators.Joint:
     if estimator == "joint":
-        return JointTracker(alpha, sigma, in_loop=True)
-    if estimator in ("paper", "coordinatewise"):
-        return PaperTracker(alpha, sigma, in_loop=True)
+        return estimators.Joint(alpha, sigma)
+    if estimator == "paper":
+        return estimators.Paper(alpha, sigma)
     if estimator == "robust_mean":
-        return whole_batch.RobustMeanTracker(check_majority(alpha), sigma)
+        return estimators.RobustMean(check_majority(alpha), sigma)
     if not callable(estimator):
         raise ValueError(
             f"estimator must be 'joint', 'paper', 'robust_mean' or a function, got {estimator!r}."
         )
-    return whole_batch.TwoSampleTracker(alpha, sigma, estimator)
+    return estimators.TwoSample(alpha, sigma, function=estimator)
 
 
 @dataclasses.dataclass
@@ -72,7 +73,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.alpha, self.sigma = checks.check_alpha(self.alpha), checks.check_sigma(self.sigma)
-        self.tracker = _tracker(self.estimator, self.alpha, self.sigma)
+        self.method = _method(self.estimator, self.alpha, self.sigma)
         self.slots = check_list_size(self.list_size, self.alpha)
         for name in ("batch_size", "anchor_batch_size"):
             if name == "batch_size" or self.anchor_batch_size is not None:
@@ -97,18 +98,24 @@ class Run:
         checks.check_flag("reanchor", self.reanchor)
 
     def _anchor_rows(self, params: PyTree) -> int:
-        paper = isinstance(self.tracker, PaperTracker)
-        return self.anchor_batch_size or anchor_size(self.batch_size, params, paper)
+        batches = _REVIEW_BATCHES[self.method.needs_candidate or self.decoder is not None]
+        return self.anchor_batch_size or anchor_size(self.batch_size, params, batches)
 
-    def stages(self, params: PyTree) -> Stages | None:
+    def reviewer(self, params: PyTree) -> Reviewer | None:
         """None if the run keeps its first anchor."""
-        if not (self.reanchor and self.decoder is None and isinstance(self.tracker, Renewable)):
+        if not (self.reanchor and self.decoder is None and self.estimator in ("joint", "paper")):
             return None
-        return Stages(self.oracle, self.tracker, self._anchor_rows(params), self.microbatch_size)
+        return Reviewer(
+            self.oracle,
+            self.method,
+            self._anchor_rows(params),
+            self.batch_size,
+            self.microbatch_size,
+        )
 
     def _state(self, key: Array, params: PyTree, anchor: Anchor, splits: bool) -> DescentState:
         slots, zeros = len(anchor.valid), jnp.zeros_like(anchor.mass)
-        ledger = Ledger(*[zeros] * len(Ledger._fields))._replace(may_split=zeros + int(splits))
+        counts = jnp.zeros(slots, jnp.int32)
         state = DescentState(
             params=copies(params, slots),
             opt_state=copies(self.optimizer.init(params), slots),
@@ -116,50 +123,43 @@ class Run:
             status=slot_statuses(anchor.valid, anchor.status, anchor.status),
             step=jnp.int32(0),
             anchor=anchor,
-            keys=jax.random.key_data(jax.random.split(key, slots)),
-            first_norms=ledger.pack(),
-            strikes=jnp.zeros(slots, jnp.int32),
+            key_data=jax.random.key_data(key),
+            health=Health(zeros, counts),
+            ledger=Ledger(
+                zeros, counts, zeros, zeros, zeros, counts, jnp.array(splits), jnp.array(splits)
+            ),
         )
         return vary(state)
 
-    def unanchored(self, key: Array, params: PyTree) -> DescentState:
-        """A state without paths, whose next step takes the first anchor."""
-        tracker, (own, key) = cast(Renewable, self.tracker), jax.random.split(key)
+    def _blank_anchor(self, key: Array, params: PyTree, slots: int) -> Anchor:
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-        blank = anchoring.blank_anchor(tracker, params, dtype)
-        valid, mass, tracks = copies((blank.valid, blank.mass, blank.tracks), self.slots)
-        shared = tracker.shared(Frame(hashing.seed_of(own), jnp.zeros((), dtype)))
-        anchor = blank._replace(valid=valid, mass=mass, shared=shared, tracks=tracks)
-        return self._state(key, params, anchor, True)._replace(step=vary(jnp.int32(-1)))
+        blank = blank_anchor(hashing.seed_of(key), params, self.method.blank(params, dtype), dtype)
+        return blank._replace(valid=jnp.zeros(slots, bool), tracks=copies(blank.tracks, slots))
+
+    def unanchored(self, key: Array, params: PyTree) -> DescentState:
+        """A state without paths, whose first review is yet to come."""
+        return self._state(key, params, self._blank_anchor(key, params, self.slots), True)
 
     def _only_anchor(self, key: Array, params: PyTree, candidates: MeanList | None) -> Anchor:
-        tracker, rows = self.tracker, self._anchor_rows(params)
-        batch, (own, decode_key) = draw_batch(self.oracle, key, params, rows, self.microbatch_size)
-        if candidates is None and self.decoder is None and isinstance(tracker, Renewable):
-            return anchoring.first_anchor(tracker, own, batch, params, self.slots)
-        whole = cast(Rows, batch)
         if self.estimator == "robust_mean":
-            mass = jnp.full(1, self.alpha, whole.dtype)
-            candidates = MeanList(None, jnp.ones(1, bool), mass, worst_of())
-        elif candidates is None and self.decoder is None:
-            sigma, slots = whole.scalar(self.sigma), jnp.arange(self.slots)
-            candidates = decode_rows(decode_key, whole, self.alpha, sigma, slots)
-        elif candidates is None and self.decoder is not None:
-            found = self.decoder(decode_key, whole.tree, alpha=self.alpha, sigma=self.sigma)
+            return self._blank_anchor(key, params, 1)._replace(valid=jnp.ones(1, bool))
+        rows = self._anchor_rows(params)
+        batch, (own, decode_key) = draw_batch(self.oracle, key, params, rows, self.microbatch_size)
+        if candidates is None and self.decoder is not None:
+            tree = cast(Rows, batch).tree
+            found = self.decoder(decode_key, tree, alpha=self.alpha, sigma=self.sigma)
             candidates = as_candidates(found, params)
-        return tracker.adopt(own, batch, cast(MeanList, candidates))
+        seed = hashing.seed_of(own)
+        return first_anchor(self.method, seed, batch, params, self.slots, None, candidates)
 
     def init(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
         if self.estimator == "robust_mean" and not (candidates is None and self.decoder is None):
             raise ValueError(
                 "estimator='robust_mean' has no list, so it takes no candidates or decoder."
             )
-        if candidates is None and (stages := self.stages(params)) is not None:
-            state = self.unanchored(key, params)
-            state = state._replace(step=state.step + 1)
-            return stages.review(state, state.params, blank_centres(state))
-        own, key = jax.random.split(key)
-        return self._state(key, params, self._only_anchor(own, params, candidates), False)
+        if candidates is None and (review := self.reviewer(params)) is not None:
+            return review(self.unanchored(key, params))
+        return self._state(key, params, self._only_anchor(key, params, candidates), False)
 
     def _at_once(self, state: DescentState) -> int:
         slots = len(state.valid)
@@ -168,16 +168,23 @@ class Run:
         need = _PATH_COPIES * rows * row
         return self.parallel_paths or paths_at_once(slots, need, self.memory_budget)
 
-    def step(self, state: DescentState, splits: bool = True) -> tuple[DescentState, StepInfo]:
-        """Without `splits` the state is known to keep its anchor, so less is compiled."""
-        stages = self.stages(take(state.params, 0)) if splits else None
+    def advance(
+        self, state: DescentState, reviewed: bool, active: Array | bool = True
+    ) -> tuple[DescentState, StepInfo]:
+        """A step without a review. Less is compiled for a state that is never `reviewed`."""
         stepper = Stepper(
             self.oracle,
             self.optimizer,
-            self.tracker,
+            self.method,
             self.batch_size,
             self.microbatch_size,
-            searches=stages is not None,
+            reviewed,
         )
-        after, info, centres = stepper.advance(state, self._at_once(state))
-        return after if stages is None else stages.review(after, state.params, centres), info
+        return stepper.advance(state, self._at_once(state), active)
+
+    def step(self, state: DescentState) -> tuple[DescentState, StepInfo]:
+        """A step, after the review if one is due."""
+        if (review := self.reviewer(take(state.params, 0))) is not None:
+            due = (state.step % PERIOD == 0) & (state.step > 0) & state.ledger.reviewed
+            state = when(due, lambda: review(state), state)
+        return self.advance(state, review is not None)

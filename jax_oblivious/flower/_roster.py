@@ -21,7 +21,7 @@ from jax_oblivious._boundary.weights import LARGEST_WEIGHT, cap_weights
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized
 from jax_oblivious._sketch.wide import LeafSketches, sketch_leaves
-from jax_oblivious._sources import formats, records
+from jax_oblivious._sources import records
 from jax_oblivious._sources.records import Reports
 from jax_oblivious._sources.round import Round, weigh_round
 from jax_oblivious._sources.tuning import Tuning
@@ -32,6 +32,10 @@ _COLUMNS = records.mean_columns(1)
 _WIDTH = records.SCALARS + _COLUMNS
 _LEAST_ROWS = 16  # rounds are padded to a power of two from this, since each size is compiled
 _HUGE = 100.0  # beside larger entries, float32 sums would round a small delta away
+_EARLIER = (
+    "This was saved by an earlier release. Pass it, or the bytes of its pickle, to jo.migrate with "
+    "a new strategy's state_dict(), and load the result into that strategy."
+)
 _BLOCK, _COMBINATIONS = 2039, 8  # the length is prime, so that no column of a matrix lines up
 
 
@@ -172,6 +176,8 @@ class Roster:
         self, model: Arrays, reports: dict[int, tuple[Arrays, float]], trusted: Arrays | None
     ) -> tuple[dict[int, float], Status]:
         """Each node's share of the next model, from its own model and its number of examples."""
+        if len(self.guidance) != len(records.first_guidance(jnp.float32(0), _COLUMNS)):
+            raise ValueError(_EARLIER)
         real = _as_real(model, model)
         self._start_path(real)
         trained, examples = zip(*reports.values(), strict=True)
@@ -218,41 +224,22 @@ class Roster:
         }
 
     def save(self) -> Arrays:
-        table = np.array(list(self.records.values()), np.float32).reshape(-1, _WIDTH).T
-        stored = {
-            "format": records.FORMAT_VERSION,
-            "nodes": np.array(list(self.records), np.uint64),
-        }
-        stored |= {"records": table, "seed": self.seed, "guidance": self.guidance}
+        """Empty arrays are left out, since Orbax refuses them."""
+        stored = {"format": records.FORMAT_VERSION, "seed": self.seed, "guidance": self.guidance}
+        if self.records:
+            stored["nodes"] = np.array(list(self.records), np.uint64)
+            stored["records"] = np.stack(list(self.records.values()), axis=1)
         stored |= {f"path.{name}": x for name, x in self.path.items()}
         return {name: np.array(x) for name, x in stored.items()}
 
     def load(self, stored: Mapping[str, np.ndarray]) -> None:
-        if "format" not in stored or stored["format"] not in range(1, records.FORMAT_VERSION + 1):
+        if "format" not in stored or stored["format"] > records.FORMAT_VERSION:
             raise ValueError("This is not a result of state_dict, or it is of a later format.")
-        self.records, self.path = {}, {}
-        if "records" not in stored:  # format 1, before its first round
-            return
-        stored = formats.todays_strategy(dict(stored))
-        columns = zip(stored["nodes"].tolist(), stored["records"].T, strict=False)
-        self.records = {node: column.copy() for node, column in columns if column.any()}
-        self.guidance = stored["guidance"]
-        self.seed = np.array(stored["seed"])
+        if stored["format"] < records.FORMAT_VERSION:
+            raise ValueError(_EARLIER)
+        self.records = {}
+        if "records" in stored:
+            columns = zip(stored["nodes"].tolist(), np.asarray(stored["records"]).T, strict=False)
+            self.records = {node: column.copy() for node, column in columns if column.any()}
+        self.guidance, self.seed = np.array(stored["guidance"]), np.array(stored["seed"])
         self.path = {n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")}
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A pickle of release 0.2.0 holds a `SourcesState`, and the nodes' places in it.
-
-        One of 0.3.0 holds today's fields, with the records in format 2.
-        """
-        if "sources" not in fields:
-            self.__dict__.update(fields)
-            self.guidance = np.asarray(formats.todays_guidance(self.guidance, 2, _COLUMNS))
-            for node, column in self.records.items():
-                self.records[node] = np.asarray(formats.todays_records(column, 2, _COLUMNS))
-            return
-        Roster.__init__(self, fields["alpha"], fields["seed"])
-        if (state := fields["state"]) is not None:
-            nodes = np.array(list(fields["sources"]), np.uint64)
-            paths = {f"path.{name}": x for name, x in state.path.items()}
-            self.load(state._asdict() | paths | {"format": 1, "nodes": nodes})

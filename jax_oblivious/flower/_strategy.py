@@ -109,8 +109,7 @@ class Robust(Strategy):
     The wrapped strategy sees only the replies that count, with their numbers of examples capped.
     Evaluations are weighed likewise. A reply that is an error or is malformed is logged and left
     out. A training round's metrics also hold `weight-<node id>`, the share of each node that
-    replied, and `jax-oblivious-status`, a `Status` code. That is also under `status`, unless the
-    nodes report a metric of that name.
+    replied, and `jax-oblivious-status`, a `Status` code.
 
     Args:
         strategy: an instance of a strategy of `flwr.serverapp.strategy`. Those for XGBoost and for
@@ -229,7 +228,6 @@ class Robust(Strategy):
         for node in (reply.metadata.src_node_id for reply in replies):
             metrics[f"weight-{node}"] = shares.get(node, 0.0)
         metrics["jax-oblivious-status"] = int(status)
-        metrics.setdefault("status", int(status))
         return arrays, metrics
 
     def configure_evaluate(

@@ -17,7 +17,8 @@ from jax_oblivious._cluster import gaps
 from jax_oblivious._cluster.choice import bias_threshold, doubts
 from jax_oblivious._cluster.sample import FARTHEST, fewest_clean
 from jax_oblivious._jax import loops
-from jax_oblivious._jax.numerics import matmul, normalized, ratio, resolution, squared_norm
+from jax_oblivious._jax.fusion import totals
+from jax_oblivious._jax.numerics import ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.passes import mean_along
 from jax_oblivious._sketch.narrow import SKETCH_SIZE
@@ -86,16 +87,23 @@ def extent(sample: Array, centre: Array, mass: Array, alpha: float, present: Arr
     ends = _ends(ordered, median + floor)
     misses = jnp.where(ends, misses, jnp.inf)
     end = _first_wide_step(ordered, ends, misses.argmin())  # a given mass may be a little off
-    last, beyond = jnp.append(ordered, jnp.inf)[end + jnp.arange(2)]
     ended = misses.min() <= mass * present / _SAME + 1
-
-    members = ended & (distances <= last)
-    squares = mean_along(lambda rows: ((rows - centre[None]) / last) ** 2, sample)
-    shares = normalized(members.astype(last.dtype))
-    spread = last * jnp.sqrt(matmul(jnp.where(members, squares, 0), shares))
-    reach = jnp.minimum(last / 2 + beyond / 2, _ROOM * last)
+    reach, spread = extent_of(sample, centre, distances <= ordered[end], ended)
     otherwise = _FAR * median if len(centre) >= _MANY else 0
     return Extent(jnp.where(ended, reach, otherwise), jnp.where(ended, spread, 0))
+
+
+def extent_of(sample: Array, centre: Array, members: Array, at_gap: Array) -> Extent:
+    """That of these rows, with their spread whether or not they end `at_gap`."""
+    distances = row_distances(sample, centre) + resolution(jnp.abs(centre).max())
+    members &= distances < jnp.inf
+    last = jnp.where(members, distances, 0).max()
+    beyond = jnp.where(distances > last, distances, jnp.inf).min()
+    squares = mean_along(lambda rows: ratio(rows - centre[None], last) ** 2, sample)
+    count, square = totals(last.dtype, members, jnp.where(members, squares, 0))
+    reach = jnp.minimum(last / 2 + beyond / 2, _ROOM * last)
+    otherwise = _FAR * last if len(centre) >= _MANY else 0
+    return Extent(jnp.where(at_gap, reach, otherwise), last * jnp.sqrt(ratio(square, count)))
 
 
 def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:

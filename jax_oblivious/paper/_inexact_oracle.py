@@ -131,13 +131,14 @@ def check_oracle(
     )
 
 
-def warn_if_unused(inexact: InexactOracle, given: dict[str, Any], rows: int | None) -> None:
+def refuse_unused(inexact: InexactOracle, given: dict[str, Any], rows: int | None) -> None:
     """Once `rows` is given, only the printed schedule reads `eta` and `delta`."""
     names = [name for name, value in given.items() if value is not None]
     if names and rows is not None and inexact.plan is None:
-        checks.warn(
-            f"{' and '.join(names)} will have no effect here: the accuracy depends on rows alone. "
-            "Use more rows, or pass estimator=jo.paper.shift_high_d for the printed schedule."
+        raise ValueError(
+            f"{' and '.join(names)} would have no effect here: the accuracy depends on rows "
+            "alone. Leave that out, or pass estimator=jo.paper.shift_high_d for the printed "
+            "schedule."
         )
 
 
@@ -172,7 +173,7 @@ def inexact_oracle(
         delta: the chance of failure, 0.5 by default, which sets `shift_high_d`'s repeats. If the
             rows are too few to split that often there are fewer, and the status is `FEW_ROWS`.
         rows: queries at each point. The shift then runs the paper's steps on all of them at once,
-            and needs neither `eta` nor `delta`. By default the printed schedule runs, on
+            and takes neither `eta` nor `delta`. By default the printed schedule runs, on
             `inexact_oracle_rows(alpha, eta)` rows, or what its rounds and repeats need if more.
         anchor_rows: cached answers at `anchor_params`. Without them fresh ones are drawn.
         estimator: replaces the shift. `shift_high_d` gives the printed schedule on any `rows`.
@@ -188,7 +189,7 @@ def inexact_oracle(
     given = {"eta": eta, "delta": delta}
     eta, delta = (0.5 if value is None else value for value in given.values())
     inexact = check_oracle(alpha, eta, delta, rows, estimator, max_rows, memory_budget)
-    warn_if_unused(inexact, given, rows)
+    refuse_unused(inexact, given, rows)
     params, anchor_params = check_params(params), check_params(anchor_params)
     check_like("anchor_params", anchor_params, "params", params)
     means, sigma = as_candidates(candidates, params).means, checks.check_sigma(sigma)

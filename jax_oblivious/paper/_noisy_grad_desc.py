@@ -20,7 +20,7 @@ from jax_oblivious._boundary.status import slot_statuses, worst_of
 from jax_oblivious._cluster.agreement import tightness
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.blocks import map_live, paths_at_once
-from jax_oblivious._jax.numerics import take
+from jax_oblivious._jax.numerics import copies, take
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
 from jax_oblivious._shift.result import ShiftEstimator
@@ -32,7 +32,7 @@ from jax_oblivious.paper._inexact_oracle import (
     InexactOracle,
     check_oracle,
     draw,
-    warn_if_unused,
+    refuse_unused,
 )
 from jax_oblivious.paper._learner import (
     MAX_STEPS,
@@ -44,6 +44,7 @@ from jax_oblivious.paper._learner import (
     run_black_box,
 )
 
+_ANCHOR_BATCHES = 64  # the anchor's sampling error, which biases every step, is an eighth of theirs
 _SCORED_ROWS = 4096  # a quantile of so many is within a few percent
 _NOISY_TOLERANCE = 4.0  # about the range of the estimated norms once they are mostly noise
 
@@ -102,7 +103,11 @@ def _runner(
         oracle = in_mode_of(explicit[0], join_oracle(function, data), explicit[1])
         draw_key, decode_key, key = jax.random.split(key, 3)
         # Steps 1 and 2: query at the anchor.
-        rows = anchor_size(inexact.rows, params, True) if inexact.small_batches else inexact.rows
+        rows = (
+            anchor_size(inexact.rows, params, _ANCHOR_BATCHES)
+            if inexact.small_batches
+            else inexact.rows
+        )
         s_star = draw(oracle, draw_key, params, rows)
         # Step 3: list-decode the gradient there.
         decoded = decoder(decode_key, s_star.tree, alpha=inexact.alpha, sigma=sigma)
@@ -110,8 +115,8 @@ def _runner(
         if inexact.small_batches:
             remember = small_batches.summariser(seed, s_star, inexact.alpha, s_star.scalar(sigma))
 
-        def follow(path: tuple[Array, Iterates]) -> tuple[Array, Iterates]:
-            slot, candidate = path[0], take(candidates.means, path[0])
+        def follow(slot: Array, _: Iterates) -> Iterates:
+            candidate = take(candidates.means, slot)
 
             def from_summary(key: Array, x: PyTree, memory: Any) -> tuple[PyTree, Array, Any]:
                 s = draw(oracle, jax.random.fold_in(key, slot), x, inexact.rows)
@@ -126,15 +131,15 @@ def _runner(
             # Steps 4 and 5: from the anchor, run the learner on this entry of InexactOracle.
             if inexact.small_batches:
                 memory = remember(candidate, candidates.mass[slot])
-                return slot, learn(key, from_summary, loops.vary(params), memory)
-            return slot, learn(key, from_rows, loops.vary(params), None)
+                return learn(key, from_summary, loops.vary(params), memory)
+            return learn(key, from_rows, loops.vary(params), None)
 
         slots = jnp.arange(len(candidates.valid))
         size = inexact.bytes_each(optax.tree.size(params))
         with loops.varying_like(key, params, sigma, s_star):
-            unused = jax.vmap(lambda slot: (slot, no_iterate(params)))(slots)
+            unused = copies(no_iterate(params), len(slots))
             at_once = paths_at_once(len(slots), size, inexact.budget)
-            found = map_live(follow, unused, candidates.valid, at_once)[1]
+            found = map_live(follow, unused, candidates.valid, at_once)
             lengths = choosing.measurer(oracle, min(4 * inexact.rows, _SCORED_ROWS))
             several = found.valid & (found.valid.sum() > 1)
             own, other = jax.random.split(jax.random.fold_in(draw_key, 2**31))
@@ -197,7 +202,7 @@ def noisy_grad_desc(
         smoothness: with `steps`, or with `gap` and `epsilon`, as in `inexact_learner`.
         eta: sizes the list and the printed schedule; 0.5 by default.
         delta: sizes the list, and sets the printed schedule's repeats; 0.05 by default. Where
-            neither of those runs, giving `eta` or `delta` draws a warning.
+            neither of those runs, giving `eta` or `delta` is an error.
         rows: queries for each path and step, as in `inexact_oracle`. If it is given and there
             is no `estimator`, the anchor gets up to 64 times as many, once.
         cache_anchor: let the rows that were decoded serve every query. With `rows` and no
@@ -220,7 +225,7 @@ def noisy_grad_desc(
     eta, delta = 0.5 if eta is None else eta, 0.05 if delta is None else delta
     inexact = check_oracle(alpha, eta, delta, rows, estimator, max_rows, memory_budget)
     if decoder is not None:
-        warn_if_unused(inexact, given, rows)
+        refuse_unused(inexact, given, rows)
     if smoothness is not None:
         smoothness = checks.check_positive("smoothness", smoothness)
     if learner is None and smoothness is None:

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._jax.branches import when
+from jax_oblivious._jax.branches import skipping
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import ratio, resolution
-from jax_oblivious._jax.selection import kth_smallest, sort
+from jax_oblivious._jax.selection import kth_smallest, sort, spread_rows
 from jax_oblivious._kernels.intervals import count_each, p_hat_of_shells
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
 from jax_oblivious._kernels.passes import mean_along, sum_down
@@ -127,7 +127,9 @@ def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Arra
     best = jnp.where(jnp.isfinite(sample[:, 0]), misses, jnp.inf).argmin()
     distances = row_distances(sample, jnp.where(jnp.isfinite(sample[best]), sample[best], 0))
     half = jnp.minimum(math.ceil(alpha * len(sample) / 2), usable_rows(sample))
-    found = (distances <= kth_smallest(distances, half.clip(1))) & (distances < jnp.inf)
+    found = (distances <= sort(distances)[half.clip(1).astype(jnp.uint32) - 1]) & (
+        distances < jnp.inf
+    )
     found &= misses[best] < radius * (1 - 1e-3)
     everywhere = jnp.full_like(radius, jnp.inf)
     mean = ratio(_offsets(sample, found, centre, everywhere), found.sum(dtype=sample.dtype))
@@ -171,10 +173,7 @@ def summarise(
 
 def sorted_piece(s1: Array, alpha: float) -> Array:
     """Step 1: one row from each equal stretch, so that the order of the rows does not matter."""
-    rows = len(s1)
-    size = min(rows, max(_LEAST_PIECE, math.ceil(_PIECE / alpha**2)))
-    edges = np.arange(size + 1) * rows // size
-    return sort(s1[np.random.default_rng(0).integers(edges[:-1], edges[1:]).astype(np.int32)].T)
+    return sort(s1[spread_rows(len(s1), max(_LEAST_PIECE, math.ceil(_PIECE / alpha**2)))].T)
 
 
 def _mismatch(ranks: Array, s2: Reference) -> Array:
@@ -273,7 +272,7 @@ def shift_1d(
     if len(last) < _MANY:
         position, width = search()
     else:
-        position, width = when(~_still_fits(s1, s2, start), search, (start, s2.width))
+        position, width = skipping(~_still_fits(s1, s2, start), search, (start, s2.width))
 
     # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
     near = near_rows(s1, position, s2.reach, s2.near)

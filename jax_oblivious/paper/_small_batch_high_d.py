@@ -22,7 +22,7 @@ from jax_oblivious._boundary.weights import cap_weights
 from jax_oblivious._cluster.sample import FARTHEST, huge
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
-from jax_oblivious._jax.selection import sort
+from jax_oblivious._jax.selection import sort, spread_rows
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
 from jax_oblivious._kernels.passes import map_rows
 from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
@@ -32,6 +32,7 @@ from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
 
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
+_SORTED = 1024  # of an anchor's rows, with 64 clean ones or more, are enough for its quantiles
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
 _ERRORS, _ALLOWANCE = 4.5, 0.1  # a window's mass may change by these standard errors and this part
 _CHANGED = 0.1  # the share of mismatched coordinates from which the noise has changed
@@ -94,7 +95,7 @@ def _at_least_sigma(spread: Array, sigma: Array | None, coordinates: int) -> Arr
 
 def summariser(
     seed: Array, anchor_rows: Rows, alpha: float, sigma: Array | None, present: Array | None = None
-) -> Callable[[PyTree, Array], Memory]:
+) -> Callable[..., Memory]:
     """A function from a candidate and its mass to its path's first memory. All share one sort.
 
     Windows lie around the candidate. If it was decoded from these rows, its sampling error then
@@ -102,17 +103,24 @@ def summariser(
     """
     # The barriers make each copy of the rows end before the next begins.
     s2 = lax.optimization_barrier(rotate(seed, anchor_rows, present))
-    s2, quantiles = lax.optimization_barrier((s2, one_d.quantiles(sort(s2.T))))
-    given = anchor_rows.count(present)
+    chosen = spread_rows(len(s2), max(_SORTED, math.ceil(_SORTED / 16 / alpha)))
+    piece, given = s2[chosen] if len(chosen) < len(s2) else s2, anchor_rows.count(present)
+    s2, quantiles = lax.optimization_barrier((s2, one_d.quantiles(sort(piece.T))))
 
-    def start(candidate: PyTree, mass: Array) -> Memory:
+    def start(candidate: PyTree, mass: Array, members: Array | None = None) -> Memory:
+        """Known `members` spare the search for them. A `mass` of zero says that no gap ends them."""
         row = anchor_rows.like(candidate).deciding().matrix()
         centre = to_coordinates(seed, row)[0]
-        reach, deviation = _far_rows.extent(s2, centre, mass, alpha, given)
+        if members is None:
+            reach, deviation = _far_rows.extent(s2, centre, mass, alpha, given)
+            spread = one_d.half_width(piece, centre, alpha, given * (len(piece) / len(s2)))
+        else:
+            (reach, deviation), spread = (
+                _far_rows.extent_of(s2, centre, members, mass > 0),
+                0 * mass,
+            )
         # The ladder of k must reach all of a cluster, which may hold far more than alpha.
-        spread = jnp.maximum(
-            one_d.half_width(s2, centre, alpha, given), _MEDIAN_DEVIATION * deviation
-        )
+        spread = jnp.maximum(spread, _MEDIAN_DEVIATION * deviation)
         spread = _at_least_sigma(spread, sigma, len(centre))
         return Memory(one_d.summarise(s2, quantiles, centre, spread, reach), jnp.zeros_like(centre))
 
@@ -165,13 +173,6 @@ def find_shift(
     if weighted or rows.counters:
         inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
     return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status)
-
-
-def at_anchor(seed: Array, rows: Rows, memory: Memory, members: Array) -> Shifted:
-    """The answer for the anchor's own rows, of which the candidate holds these `members`."""
-    position = rows.unflatten(from_coordinates(seed, memory.reference.centre, rows.width))
-    status = worst_of((members.sum() < MIN_CLEAN_ROWS, Status.FEW_ROWS))
-    return Shifted(memory.shift, position, members, members.sum(), status)
 
 
 def estimate(

@@ -76,7 +76,9 @@ def test_no_reported_loss_freezes_or_takes_over_qfedavg(loss, monkeypatch):
 
 def test_a_strategy_that_gives_up_is_reported():
     bulyan = strategies.Bulyan(num_malicious_nodes=2)
-    assert run(guarded(bulyan), plain, model=FLOATS)[1]["status"] == jo.Status.FEW_ROWS
+    assert (
+        run(guarded(bulyan), plain, model=FLOATS)[1]["jax-oblivious-status"] == jo.Status.FEW_ROWS
+    )
 
 
 def test_the_superlink_is_no_node_and_the_nodes_keep_their_own_status():

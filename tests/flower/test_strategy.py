@@ -62,7 +62,7 @@ def test_with_no_faults_it_is_fedavg_and_keeps_every_dtype():
     assert ours["seen"] == 2**60 + 5 and ours["flag"].tolist() == [False, True]
     counts = np.array([10 + node % 9 for node in NODES])
     np.testing.assert_allclose(shares(metrics), counts / counts.sum(), rtol=1e-5)
-    assert metrics["status"] == jo.Status.OK and metrics["loss"] == pytest.approx(1)
+    assert metrics["jax-oblivious-status"] == jo.Status.OK and metrics["loss"] == pytest.approx(1)
 
 
 def test_a_trusted_update_carries_it_through_a_faulty_majority():
@@ -287,15 +287,15 @@ def test_nodes_that_come_and_go_cause_no_growth_and_no_compilation(caplog):
     assert max(sizes[60:]) <= max(sizes[:60]) and "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("form", ["npz", "pickle", "migrated"])
+@pytest.mark.parametrize("form", ["npz", "pickle"])
 @pytest.mark.parametrize("name", ["flower-v1", "0.3.0/flower"])
 def test_what_a_release_stored_opens_with_its_faulty_node_still_out(name, form):
     """Saved after 15 rounds of `one_reversed`. Never regenerate these files."""
     ours, stored = RobustFedAvg(0.7), dict(np.load(DATA / f"{name}.npz"))
-    if form == "pickle":
-        ours = pickle.loads((DATA / f"{name}.pickle").read_bytes())
-    else:
-        ours.load_state_dict(stored if form == "npz" else jo.migrate(stored, ours.state_dict()))
+    with pytest.raises(ValueError, match=r"jo\.migrate"):
+        ours.load_state_dict(stored)
+    stored = (DATA / f"{name}.pickle").read_bytes() if form == "pickle" else stored
+    ours.load_state_dict(jo.migrate(stored, ours.state_dict()))
     goal = MODEL | {name: MODEL[name] + 3 for name in ("w", "half", "far")}
     _, metrics = run(ours, one_reversed, 3, model=goal)  # here a reversed node looks like any other
     assert shares(metrics)[0] == 0 and shares(metrics)[1:].all()

@@ -1,6 +1,5 @@
 """`aggregate` as an optax transformation: what it returns, reports and stores."""
 
-from pathlib import Path
 
 import chex
 import flax.serialization
@@ -12,15 +11,13 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jax_oblivious as jo
-from jax_oblivious._boundary.rows import as_rows
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._mean.offsets import offset_recipe
-from jax_oblivious._tracking import anchoring
+from jax_oblivious._training import aggregate_step
 from tests.helpers import DIM, KEY, PARAMS, as_tree, contaminated, flat, norm
 from tests.properties import arrays, given
 
 TX = jo.aggregate(KEY, alpha=0.25)
-SAVED = Path(__file__).parents[1] / "data" / "aggregate-v1.msgpack"
 
 
 def batch(seed, shift=0.0, **options):
@@ -75,12 +72,6 @@ def test_a_bad_batch_gives_a_zero_update_and_loses_nothing(bad, status):
     update, state, statuses = feed(batch(0), bad)
     assert statuses[-1] == status and not update.any()
     np.testing.assert_array_equal(feed(batch(1), state=state)[0], feed(batch(0), batch(1))[0])
-
-
-def test_every_step_has_a_key_of_its_own():
-    """With a fixed one, a search that missed the clean rows would try the same rows for ever."""
-    keys = {tuple(feed(*map(batch, range(steps)))[1].key_data.tolist()) for steps in (1, 2, 3)}
-    assert len(keys) == 3
 
 
 def test_the_anchor_waits_for_a_usable_batch():
@@ -160,13 +151,13 @@ def test_an_offset_cancels_contamination_but_not_a_small_core_s_own_error(decoy,
 
 @pytest.mark.integration
 def test_a_vmap_over_candidates_follows_each_cluster_and_decodes_once(monkeypatch):
-    decodings, shortlist = [], anchoring.shortlist
+    decodings, review = [], aggregate_step.review
 
     def counted(*args):
         jax.debug.callback(lambda: decodings.append(1))
-        return shortlist(*args)
+        return review(*args)
 
-    monkeypatch.setattr(anchoring, "shortlist", counted)
+    monkeypatch.setattr(aggregate_step, "review", counted)
     offsets = np.repeat([0.0, 9.0, -20.0], [36, 52, 40])[:, None]
     states = jax.vmap(lambda slot: jo.aggregate(KEY, 0.26, slot).init(PARAMS))(jnp.arange(15))
     step = jax.jit(jax.vmap(jo.aggregate(KEY, 0.26).update, (None, 0)))
@@ -215,20 +206,6 @@ def test_a_restored_run_goes_on_bit_for_bit(restore, tmp_path):
     state = feed(batch(0), batch(1))[1]
     restored = restore(state, jo.aggregate(jax.random.key(9), 0.25).init(PARAMS), tmp_path)
     chex.assert_trees_all_equal(*(feed(batch(2, 500), state=s)[:2] for s in (state, restored)))
-
-
-@pytest.mark.integration
-def test_format_version_1_opens():
-    """Saved one step after anchoring on `overlapping(0, 8192)`. Never regenerate this file."""
-    state = jo.migrate(flax.serialization.msgpack_restore(SAVED.read_bytes()), TX.init(PARAMS))
-    offset = flat(state.anchor.tracks.offset)
-    assert norm(offset) > 0.5
-    # The stored window lies in the sketch's space, so this also pins the sketch's map.
-    seed, unit = state.anchor.shared
-    sketch = as_rows("rows", as_tree(overlapping(0, 128))).sketch(seed)
-    assert np.quantile(norm(sketch - state.anchor.tracks.window.centre * unit, 1), 0.2) < 1.5
-    update, _, statuses = feed(overlapping(0, 128) + 5, state=state)
-    assert statuses == ["OK"] and norm(update - 5) < 0.5
 
 
 @pytest.mark.integration

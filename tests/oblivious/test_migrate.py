@@ -1,7 +1,10 @@
 """What `migrate` refuses and converts. `test_stored.py` opens every stored file."""
 
 import functools
+import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import chex
@@ -10,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 
 import jax_oblivious as jo
@@ -22,18 +26,80 @@ DATA = Path(__file__).parents[1] / "data"
 descent = functools.cache(released.descent)
 
 
-def test_a_state_that_was_not_migrated_gets_an_error_that_says_so():
-    def old(name):
-        return pickle.loads((DATA / "0.3.0" / f"{name}-paper.pickle").read_bytes())
+def pickled(name):
+    return (DATA / "0.3.0" / f"{name}.pickle").read_bytes()
 
+
+def restored(name):
+    return flax.serialization.msgpack_restore((DATA / "0.3.0" / f"{name}.msgpack").read_bytes())
+
+
+def test_a_state_that_was_not_migrated_gets_an_error_that_says_so():
+    state, run = restored("aggregate-paper")["0"], Run(0.3)
+    sources = jo.SourcesState(**restored("sources"))
     for use in (
-        lambda: released.chain("paper").update(released.rows_at(5, START), old("aggregate")),
-        lambda: jo.aggregate(KEY, 0.25, anchor=old("aggregate")[0].anchor, estimator="paper"),
-        lambda: descent("paper").step(old("descent")),
-        lambda: jo.prune(old("descent"), optax.tree.norm),
+        lambda: jo.aggregate(KEY, 0.25).update(released.rows_at(5, START), state),
+        lambda: jo.aggregate(KEY, 0.25, anchor=state["anchor"], estimator="paper"),
+        lambda: descent("paper").step(restored("descent-paper")),
+        lambda: jo.prune(restored("descent-paper"), optax.tree.norm),
+        lambda: jo.aggregate_sources(KEY, 0.3, 20).update(
+            np.ones((20, *run.w.shape), "f"), sources
+        ),
+        lambda: jo.metrics(sources),
     ):
-        with pytest.raises(ValueError, match=r"jo\.migrate"):
+        with pytest.raises((TypeError, ValueError), match=r"jo\.migrate"):
             use()
+
+
+def test_a_pickle_runs_no_code(tmp_path):
+    class Remover:
+        def __reduce__(self):
+            return os.remove, (str(tmp_path / "file"),)
+
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="fits no released format"):
+        jo.migrate(pickle.dumps(Remover()), Run(0.3).state)
+    assert (tmp_path / "file").exists()
+
+
+@pytest.mark.parametrize("protocol", [2, 4, 5])
+def test_a_pickle_of_today_opens_as_it_was(protocol):
+    params = {"value": jnp.ones(3, jnp.bfloat16), "b": jnp.ones(())}
+    tx = optax.chain(jo.aggregate(KEY, 0.25), optax.adam(0.1))
+    saved = jax.tree.map(
+        lambda x: x + x.dtype.type(1) * (x.ndim > 0), {"opt": tx.init(params), "x": params}
+    )
+    opened = jo.migrate(pickle.dumps(saved, protocol), {"opt": tx.init(params), "x": params})
+    chex.assert_trees_all_equal(opened, saved)
+
+
+@pytest.mark.integration
+def test_a_checkpoint_that_was_saved_on_other_devices(tmp_path):
+    program = f"""
+import jax, jax_oblivious as jo, orbax.checkpoint as ocp
+jax.config.update("jax_num_cpu_devices", 4)
+devices = jax.sharding.NamedSharding(jax.sharding.Mesh(jax.devices(), "d"), jax.P())
+state = jo.aggregate_sources(jax.random.key(7), 0.7, 4).init(jax.numpy.zeros(8))
+with ocp.StandardCheckpointer() as checkpointer:
+    checkpointer.save({str(tmp_path / "state")!r}, jax.device_put(state, devices))
+"""
+    subprocess.run(
+        [sys.executable, "-c", program], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+    )
+    saved, template = (
+        jo.aggregate_sources(jax.random.key(seed), 0.7, 4).init(jnp.zeros(8)) for seed in (7, 0)
+    )
+    chex.assert_trees_all_equal(jo.migrate(tmp_path / "state", template), saved)
+
+
+def test_orbax_takes_a_strategy_that_has_seen_no_round(tmp_path):
+    from jax_oblivious.flower import RobustFedAvg
+
+    first, second = RobustFedAvg(0.7, seed=1), RobustFedAvg(0.7, seed=2)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", first.state_dict())
+    second.load_state_dict(jo.migrate(tmp_path / "state", second.state_dict()))
+    chex.assert_trees_all_equal(first.state_dict(), second.state_dict())
 
 
 @pytest.mark.integration
@@ -47,36 +113,47 @@ def test_a_state_of_a_later_format_is_reported_and_left_alone():
 
 
 def spoilt(change):
-    stored = flax.serialization.msgpack_restore(
-        (DATA / "0.3.0/aggregate-joint.msgpack").read_bytes()
-    )
+    stored = restored("aggregate-joint")
     change(stored["0"])
     return stored
 
 
 @pytest.mark.parametrize(
-    ("restored", "message"),
+    ("stored", "message"),
     [
-        ({"weights": np.ones(3)}, "no array at '0/status'"),
-        (spoilt(lambda state: state.update(extra=np.ones(3))), "no place for its '0/extra'"),
-        (spoilt(lambda state: state.update(key_data=np.ones(3))), r"shape \(3,\), not \(2,\)"),
+        ({"weights": np.ones(3)}, "no array at '0/anchor/version'"),
+        (restored("aggregate-joint") | {"2": np.ones(3)}, "no place for its '2'"),
+        (spoilt(lambda state: state.update(status=np.ones(3))), r"shape \(3,\), not \(\)"),
+        (b"text", "not a pickle"),
         (spoilt(lambda state: state["anchor"].update(version=np.int32(9))), "format 9"),
     ],
 )
-def test_a_checkpoint_that_fits_no_format_gets_a_clear_error(restored, message):
+def test_a_checkpoint_that_fits_no_format_gets_a_clear_error(stored, message):
     with pytest.raises(ValueError, match=message):
-        jo.migrate(restored, released.chain("joint").init(START))
+        jo.migrate(stored, released.chain("joint").init(START))
 
 
 @pytest.mark.parametrize(("saved", "wanted"), [ESTIMATORS, ESTIMATORS[::-1]])
 def test_a_descent_of_the_other_estimator_is_refused(saved, wanted):
-    old = pickle.loads((DATA / "0.3.0" / f"descent-{saved}.pickle").read_bytes())
+    old = pickled(f"descent-{saved}")
     with pytest.raises(ValueError, match="fits no released format"):
         jo.migrate(old, jax.eval_shape(descent(wanted).init, KEY, START))
 
 
+@pytest.mark.parametrize("name", ["aggregate-joint", "aggregate-paper", "descent-joint"])
+def test_mapped_trials_are_converted_one_by_one(name):
+    kind, estimator = name.split("-")
+    if kind == "descent":
+        template = jax.eval_shape(descent(estimator).init, KEY, START)
+    else:
+        template = released.chain(estimator).init(START)
+    twice = functools.partial(jax.tree.map, lambda x: jnp.stack([x, x]))
+    one = jo.migrate(restored(name), template)
+    chex.assert_trees_all_equal(jo.migrate(twice(restored(name)), twice(one)), twice(one))
+
+
 def test_the_sources_of_mapped_trials_are_converted_and_keep_their_scores():
-    old, template = pickle.loads((DATA / "0.3.0" / "sources.pickle").read_bytes()), Run(0.3).state
+    old, template = jo.SourcesState(**restored("sources")), Run(0.3).state
     twice = functools.partial(jax.tree.map, lambda x: np.stack([x, x]))
     state = jo.migrate(twice(old), jax.tree.map(jnp.asarray, twice(template)))
     chex.assert_trees_all_equal(state, twice(jo.migrate(old, template)))

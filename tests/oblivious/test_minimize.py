@@ -86,7 +86,7 @@ def test_pruning_keeps_the_right_path_and_stops_querying_for_the_rest(capsys):
     solution = solve(oracle=counted, trusted_loss=loss, prune_after=5, progress=True)
     jax.effects_barrier()
     live = default_solution().valid.sum()
-    assert len(queries) == 1 + 5 * live + 25
+    assert len(queries) == 4 + 5 * live + 25
     assert (solution.valid.sum(), (solution.status == jo.Status.DROPPED).sum()) == (1, live - 1)
     np.testing.assert_allclose(solution.best(loss), default_solution().best(loss), atol=1e-5)
     assert "30/30" in capsys.readouterr().err
@@ -157,8 +157,8 @@ def test_a_second_call_traces_nothing_and_the_cache_lets_an_oracles_data_go():
 
 
 @pytest.mark.integration
-def test_the_papers_estimator_trains_under_its_older_name_too():
-    assert norm(solve(estimator="coordinatewise", sigma=0.3).best(loss) - 3) < 0.2
+def test_the_papers_estimator_trains_with_a_bound_on_the_noise():
+    assert norm(solve(estimator="paper", sigma=0.3).best(loss) - 3) < 0.2
 
 
 @pytest.mark.integration

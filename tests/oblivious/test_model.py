@@ -10,7 +10,6 @@ import pytest
 
 import jax_oblivious as jo
 from benchmarks.oblivious import draw_cases
-from jax_oblivious._tracking.renewal import Watch
 from tests.helpers import KEY, norm
 from tests.oblivious.test_federations import DIM, SEATS, Run, scattered
 
@@ -114,7 +113,7 @@ def test_aggregate_stays_on_its_own_cluster_while_all_of_them_jump(estimator, fa
             first = state if now == 0 else first
             followed += [update.mean() - 1e3 * (now % 2)] * int(state.status == jo.Status.OK)
         assert len(followed) > 24 and np.ptp(followed) < 20
-        assert Watch.unpack(state.probation).level != Watch.unpack(first.probation).level
+        assert not 0.25 < state.reviewed_noise / first.reviewed_noise < 4
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -126,10 +125,9 @@ def update_once(estimator, rows, state):
 def test_aggregate_can_keep_its_first_anchor_and_then_needs_no_decoder(monkeypatch):
     rows = np.float32(np.random.default_rng(0).normal(size=(128, 49)))
     anchor = jo.make_anchor(KEY, rows, 0.25)
-    monkeypatch.delattr("jax_oblivious._tracking.anchoring.shortlist")
+    monkeypatch.delattr("jax_oblivious._training.aggregate_step.review")
     tx = jo.aggregate(KEY, 0.25, anchor=anchor, reanchor=False)
-    first = state = tx.init(np.zeros(49, "f"))
+    state = tx.init(np.zeros(49, "f"))
     for _ in range(40):
         update, state = tx.update(rows / 100 + 1, state)
     assert norm(update - rows.mean(0) / 100 - 1) < 1e-4
-    assert state.anchor.shared == first.anchor.shared

@@ -63,13 +63,13 @@ def assert_follows_the_clean_rows(update, state, count, put, shape=(200, 120)):
 def check_data_parallel():
     """One row a device, or four if there are two devices."""
     mesh = mesh_of(AxisType.Auto)
-    for tx, sums in zip(transformations(8, axis_name="d"), (2, 1), strict=True):
+    for tx in transformations(8, axis_name="d"):
         state = place(tx.init(np.zeros((200, 120), "f")), mesh)
         update = jax.shard_map(tx.update, mesh=mesh, in_specs=(P("d"), P()), out_specs=P())
         update = jax.jit(update).lower(place(np.zeros((8, 200, 120), "f"), mesh, "d"), state)
         update = update.compile()
         large = [size for size in transfers(update) if size > 8 * 1024]
-        assert large == [200 * 120] * sums  # the second is the anchor's, behind a branch
+        assert large == [200 * 120]
         assert_follows_the_clean_rows(update, state, 8, lambda rows: place(rows, mesh, "d"))
         assert_refuses_summed_gradients(tx, mesh)
 

@@ -239,8 +239,8 @@ def test_the_result_chooses_without_trusted_data_and_still_unpacks_into_four():
 
 
 @pytest.mark.parametrize("name", ["eta", "delta"])
-def test_an_argument_that_has_no_effect_draws_a_warning(name):
-    with pytest.warns(UserWarning, match=f"{name} will have no effect"):
+def test_an_argument_that_has_no_effect_is_refused(name):
+    with pytest.raises(ValueError, match=f"{name} would have no effect"):
         descend(smoothness=1.0, steps=3, **{name: 0.3})
 
 

@@ -42,7 +42,7 @@ def feed(*batches, state=None, present=ROWS):
 @pytest.mark.parametrize("shift", [0.05, 3.0])
 def test_a_step_is_the_one_that_numpy_takes(shift):
     state, rows = feed(overlapping(0, ROWS))[1], overlapping(1, ROWS) + np.float32(shift)
-    signs = np.asarray(rotations._signs(state.anchor.shared, DIM, jnp.float32))
+    signs = np.asarray(rotations._signs(state.anchor.seed, DIM, jnp.float32))
     expected = numpy_steps.step(rows, signs, numpy_steps.memory_of(state), 0.25)
     np.testing.assert_allclose(feed(rows, state=state)[0], expected, atol=1e-3)
 
@@ -52,7 +52,7 @@ def test_a_wide_step_is_numpys_too_whether_or_not_the_last_shift_still_fits():
     dim = 1100
     rows = [contaminated(seed, ROWS, dim) for seed in range(2)]
     state = STEP(rows[0], TX.init(np.zeros(dim, "f")), np.ones(ROWS, bool))[1]
-    signs = np.asarray(rotations._signs(state.anchor.shared, dim, jnp.float32))
+    signs = np.asarray(rotations._signs(state.anchor.seed, dim, jnp.float32))
     for shift in np.float32([0.003, 0.05, 3.0]):
         update, after = STEP(rows[1] + shift, state, np.ones(ROWS, bool))
         expected = numpy_steps.step(rows[1] + shift, signs, numpy_steps.memory_of(state), 0.25)

@@ -1,7 +1,6 @@
 """`aggregate_sources` on a quadratic: whom it keeps, what it reports and what it stores."""
 
 import functools
-from pathlib import Path
 
 import chex
 import flax.serialization
@@ -18,7 +17,6 @@ from tests.helpers import KEY, keys, norm
 
 DIM, COUNT, OK = 200, 20, jo.Status.OK
 EVERYONE = np.arange(COUNT)
-SAVED = Path(__file__).parents[1] / "data" / "sources-v1.msgpack"
 GOAL, OTHER_GOAL = 3 * np.random.default_rng(7).normal(size=(2, DIM))
 FAULTS = {  # of the gradient, its noise and the step
     "dead": lambda g, e, t: 0 * e,
@@ -226,21 +224,6 @@ def test_a_restored_run_goes_on_bit_for_bit():
     restored.state = flax.serialization.from_bytes(restored.state, stored)
     restored.w, restored.step = run.w, run.step
     chex.assert_trees_all_equal(*((x.go(5, "stale", 14), x.last, x.state) for x in (run, restored)))
-
-
-@pytest.mark.integration
-def test_format_version_1_opens():
-    """Saved after `Run(0.3).go(60, "sign flip", 14)`. Never regenerate this file."""
-    run, forgetful = Run(0.3), Run(0.3)
-    run.state = flax.serialization.from_bytes(run.state, SAVED.read_bytes())
-    run.w = forgetful.w = GOAL  # where a reversed row looks like any other
-    assert norm(-0.1 * run.state.path - GOAL) < 2
-    assert (run.state.source_reasons[:14] == jo.Reason.REVERSED).all()
-    assert run.state.source_scores[:14].max() < 0.1 < 0.9 < run.state.source_scores[14:].min()
-    assert not run.go(1, "sign flip", 14)[:14].any() and forgetful.go(1, "sign flip", 14)[:14].any()
-    weights = run.go(50, "sign flip", 14)
-    assert not weights[:14].any() and weights[14:].all() and run.state.version == 3
-    chex.assert_trees_all_equal_shapes_and_dtypes(run.state, forgetful.state)
 
 
 def test_a_state_of_a_later_format_is_reported_and_left_alone():

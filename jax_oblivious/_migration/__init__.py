@@ -1,0 +1,1 @@
+"""Opening checkpoints of earlier releases. No other module knows of their formats."""

@@ -1,0 +1,226 @@
+"""The step: find a window's rows in the next batch. It has no branch and no loop.
+
+1. **Locate.** Put the window where it was, and on some of the rows. Take the place at which the
+   batch has the window's label. The paper's estimator finds this place in its own way.
+2. **Cut.** Sort the rows by their distance from there, and keep those before the edge. If the edge
+   no longer holds the window's mass, move it to a gap that does.
+3. **Remember** the rows' mean as the next centre, and add their label to the running one.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_oblivious._cluster.agreement import SHARE, biweights
+from jax_oblivious._cluster.gaps import CLEAR, counts_of
+from jax_oblivious._cluster.sample import FARTHEST, Sample, row_sizes
+from jax_oblivious._jax.fusion import once, totals
+from jax_oblivious._jax.numerics import (
+    matmul,
+    ratio,
+    resolution,
+    rough_log,
+    squared_norm,
+    take,
+)
+from jax_oblivious._jax.selection import sort, spread_rows
+from jax_oblivious._tracking.window import (
+    MATCH,
+    ROOM,
+    Kind,
+    Window,
+    label_mismatch,
+    labels,
+    mass_mismatch,
+    mismatch,
+    soft_edge,
+)
+
+WIDEST_MODE = 4.0  # in noises
+_PROBES, _MOST_PROBES = 8, 256  # per 1 / alpha: all miss the clean rows with probability exp(-8)
+_CANCELLED = 1e-6  # the part of two squared lengths that rounding leaves in their difference
+_OCCUPIED = 0.25  # of the rows that a window should hold: far fewer than bad luck leaves
+_WIDEST_GAP, _HABIT = 6.0, 2.5  # in log distance: the most that a gap counts, and the edge's bonus
+_NOISE_MEMORY, _LABEL_MEMORY = 4, 8  # batches
+_ALIGNED, _RAY_COLUMNS = 0.7, 16  # a mean cosine, and enough columns that chance does not give it
+_CONE, _REACH = 0.6, 12.0  # beside a ray, the cosine and the spreads at which weights end
+
+
+class Found(NamedTuple):
+    """A window's rows in one batch."""
+
+    window: Window  # as this batch alone shows it
+    weights: Array  # between 0 and 1
+    mismatch: Array
+    stayed: Array  # whether the window had enough rows where it was
+    rows_used: Array
+    usable_rows: Array
+
+
+class _Frame(NamedTuple):
+    """The rows as `origin + unit * points`, so that squares neither overflow nor cancel."""
+
+    sample: Sample
+    origin: Array
+    unit: Array
+
+
+def _frame(window: Window, centre: Array, sketch: Array, present: Array) -> _Frame:
+    """Its origin is the row nearest to `centre`."""
+    sizes = jnp.where(present, row_sizes(sketch - centre[None]), jnp.inf)
+    nearest = sizes.argmin()
+    origin, shift = (jnp.where(sizes[nearest] < jnp.inf, x[nearest], 0) for x in (sketch, sizes))
+    unit = jnp.maximum(jnp.maximum(shift, window.edge), _CANCELLED * jnp.exp(window.label.spacing))
+    origin, unit = once((origin, unit))
+    usable = sizes / FARTHEST < unit
+    points = jnp.where(usable[:, None], sketch - origin[None], 0) / unit
+    rows, usable_rows = totals(unit.dtype, present, usable)
+    return _Frame(Sample(points, usable, rows, usable_rows, usable_rows == 0), origin, unit)
+
+
+def _locate(window: Window, frame: _Frame, alpha: float) -> tuple[Array, Array]:
+    """The mean of the rows at the best place, and whether the last place had enough of them."""
+    sample, origin, unit = frame
+    probes = spread_rows(len(sample.points), min(math.ceil(_PROBES / alpha), _MOST_PROBES))
+    places = jnp.concatenate([(window.centre - origin)[None] / unit, sample.points[probes]])
+    lengths = squared_norm(places)[:, None] + squared_norm(sample.points)[None]
+    squares = lengths - 2 * matmul(places, sample.points.T)
+    is_last = np.arange(len(places)) == 0
+    # A row lies about one spread from the centre of its cluster.
+    reach = (window.edge / unit) ** 2 + jnp.where(is_last, 0, (window.spread / unit) ** 2)
+    inside = sample.usable[None] & (squares <= reach[:, None] + _CANCELLED * lengths)
+    seen = labels(sample, places, squares, inside, unit)
+
+    costs = jax.vmap(label_mismatch, (None, 0, None))(window, seen, sample.present)
+    stayed = seen.mass[0] > _OCCUPIED * window.label.mass
+    # A window that still has rows moves only to a place that matches, and does so clearly better.
+    staying = jnp.where(stayed, (costs - MATCH / 2).clip(max=MATCH), jnp.inf)
+    moving = jnp.where(jnp.append(False, sample.usable[probes]), costs, jnp.inf)
+    best = jnp.where(is_last, staying, moving).argmin()
+    members = inside[best].astype(unit.dtype)
+    return ratio(matmul(members, sample.points), seen.mass[best] * sample.present), stayed
+
+
+def _cut(window: Window, outward: Array, edge: Array, sample: Sample) -> tuple[Array, Array, Array]:
+    """The radius that holds this batch's rows, the edge for the next batch, and the gap.
+
+    Each place between two rows scores the width of its gap, less the mismatch of its mass. The
+    place of the `edge` scores more, so a cluster keeps its rare, hard examples, and its heavy tail.
+    """
+    rows = sample.present
+    beyond, mass = jnp.append(outward[1:], jnp.inf), counts_of(outward) / rows.clip(1)
+    width = jnp.where(beyond < jnp.inf, rough_log(beyond / outward), CLEAR)
+    penalty = mass_mismatch(mass, window.label.mass, rows) / (MATCH / 2)
+    at_edge = (outward <= edge) & (edge < beyond)
+    usual = _HABIT + 3 * width.clip(max=CLEAR) - penalty.clip(max=_WIDEST_GAP)
+    merit = jnp.where(at_edge, usual, width.clip(max=_WIDEST_GAP) - penalty)
+    merit -= jnp.where(mass > _OCCUPIED * window.label.mass, 0, FARTHEST)
+    best = jnp.where(outward < jnp.inf, merit, -jnp.inf).argmax()
+    last, following = outward[best].clip(max=FARTHEST), beyond[best]
+
+    # The edge moves halfway to the middle of its gap, and so drifts to where rows are sparsest.
+    held = (last <= edge) & (edge < following)
+    edge = jnp.where(held, edge, last * jnp.sqrt((following / last).clip(max=ROOM**2)))
+    # Rows that have overflowed will come back, when a loss scale backs off. So it keeps close.
+    overflowed = (following == jnp.inf) & (rows - sample.usable_rows > sample.usable_rows / 2)
+    drift = (following / edge).clip(max=ROOM) / (edge / last).clip(
+        max=jnp.where(overflowed, ROOM**2, ROOM)
+    )
+    return edge, edge * jnp.sqrt(jnp.sqrt(drift)), rough_log(following / last).clip(max=_WIDEST_GAP)
+
+
+def _beside_a_ray(window: Window, offsets: Array, distances: Array, unit: Array) -> Array:
+    """Weights for a wide ball without the rows that point along the window's bearing.
+
+    A narrow ball would leave out the hard examples, and still hold the foot of the ray.
+    """
+    axis = ratio(window.label.bearing, jnp.sqrt(squared_norm(window.label.bearing)))
+    weights = biweights(matmul(offsets, axis).clip(0), _CONE * distances)
+    return jnp.where(distances < _REACH * window.spread / unit, weights, 0)
+
+
+def _faces_a_ray(window: Window) -> Array:
+    """Whether the rows outside a window without a gap lie along one line."""
+    coherent = squared_norm(window.label.bearing) > (_ALIGNED * window.label.outside) ** 2
+    return coherent & ~window.is_a(Kind.CLUSTER)
+
+
+def follow(
+    window: Window,
+    sketch: Array,
+    present: Array,
+    alpha: float,
+    place: Array | None = None,
+    widest: Array | float = WIDEST_MODE,
+) -> Found:
+    """Steps 1 and 2, or only the second if the `place` is given."""
+    searches = window.is_a(Kind.SEARCH)
+    start = jnp.where(searches, 0, window.centre if place is None else place)
+    sample, origin, unit = frame = _frame(window, start, sketch, present)
+    centre, stayed = (start - origin) / unit, jnp.ones((), bool)
+    if place is None:
+        located, stayed = _locate(window, frame, alpha)
+        centre = jnp.where(searches, centre, located)
+
+    offsets = sample.points - centre[None]
+    blur = resolution(jnp.abs(origin).max() + unit * jnp.abs(centre).max()) / unit + 1 / FARTHEST
+    distances = jnp.where(sample.usable, jnp.sqrt(squared_norm(offsets)) + blur, jnp.inf)
+    outward = sort(distances)
+    ranks = jnp.ceil(np.array([SHARE / 4, SHARE], unit.dtype) * alpha * sample.present)
+    ranks = jnp.minimum(ranks, sample.usable_rows).clip(1).astype(jnp.uint32) - 1
+    inner, noise = outward[ranks].clip(max=FARTHEST)
+    radius, edge, gap = _cut(window, outward, window.edge / unit, sample)
+    soft, hard = soft_edge(inner, noise, widest), window.is_a(Kind.CLUSTER)
+    radius, edge = jnp.where(hard, radius, soft), jnp.where(hard, edge, soft)
+
+    inside = distances <= radius
+    weights = jnp.where(hard, inside.astype(unit.dtype), biweights(distances, radius))
+    own, squares = weights, jnp.where(sample.usable, distances, 0) ** 2
+    if sketch.shape[1] >= _RAY_COLUMNS:
+        weights = jnp.where(
+            _faces_a_ray(window), _beside_a_ray(window, offsets, distances, unit), own
+        )
+    size, count, moment, kept = totals(unit.dtype, own, weights, weights * squares, weights > 0)
+    seen = Window(
+        kind=window.kind,
+        centre=origin + unit * ratio(matmul(own, sample.points), size),
+        edge=unit * edge,
+        gap=jnp.where(hard, gap, 0),
+        noise=unit * noise,
+        spread=unit * jnp.sqrt(ratio(moment, count)),
+        label=take(labels(sample, centre[None], squares[None], inside[None], unit), 0),
+        rows=sample.present,
+    )
+    cost = jnp.where(searches, 0, mismatch(window, seen))
+    return Found(seen, weights, cost, stayed, kept, sample.usable_rows)
+
+
+def remember(old: Window, seen: Window) -> Window:
+    """Step 3."""
+    rate = ratio(seen.rows, old.rows + seen.rows)
+    quick = rate.clip(1 / _NOISE_MEMORY)
+
+    def blend(before: Array, now: Array, rate: Array) -> Array:
+        return before + rate * (now - before)
+
+    def blend_lengths(before: Array, now: Array) -> Array:
+        """Half or a quarter of the way, in logarithms."""
+        middle = jnp.sqrt(before) * jnp.sqrt(now)
+        return jnp.where(
+            (old.rows > 0) & (before > 0),
+            jnp.where(rate > 0.3, middle, jnp.sqrt(before) * jnp.sqrt(middle)),
+            now,
+        )
+
+    label = jax.tree.map(lambda before, now: blend(before, now, rate), old.label, seen.label)
+    spacing = blend(old.label.spacing, seen.label.spacing, quick)
+    return seen._replace(
+        noise=blend_lengths(old.noise, seen.noise),
+        spread=blend_lengths(old.spread, seen.spread),
+        label=label._replace(spacing=spacing),
+        rows=jnp.minimum(old.rows + seen.rows, _LABEL_MEMORY * seen.rows),
+    )
