@@ -1,12 +1,7 @@
 """The cost of `fit`. Each row is ours over the other's in this run, so lower is better."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +12,10 @@ from benchmarks.fits import draws
 from benchmarks.fits.draw_cases import draw, residual_of
 from benchmarks.oblivious import fit_methods
 from benchmarks.oblivious.fit_cases import ALPHA, many_unknowns, simulated_errors
+from benchmarks.support import releases
 from benchmarks.support.timing import prepare, race, report
 
-KEY, RELEASE = jax.random.key(0), "1e1b4bd"  # 0.4.0
-FIRST_CALL = """
-import time, jax, numpy as np, optax, jax_oblivious as jo
-rng = np.random.default_rng(0)
-x = rng.uniform(0, 2, 200)
-y = np.where(np.arange(200) < 70, 5 + 2 * x + 0.1 * rng.normal(size=200), rng.uniform(-30, 80, 200))
-key, start = jax.random.key(0), jax.numpy.zeros(2)
-residual = lambda w, point: w[0] + w[1] * point[0] - point[1]
-loss = lambda w, point: residual(w, point) ** 2 / 2
-oracle = jo.dataset_oracle(loss, (x, y))
-began = time.perf_counter()
-jax.block_until_ready({}.best())
-print(time.perf_counter() - began)
-"""
+KEY = jax.random.key(0)
 
 
 def _beside_ransac(work, residual, starts, data, error, ransac, thresholds):
@@ -83,21 +66,12 @@ def first_call(args):
     """Each in a fresh process, in turns. It needs the project's git history."""
     if args.quick:
         return
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jax_oblivious"], cwd=root)
-        subprocess.run(["tar", "x", "-C", old], input=archive, check=True)
-
-        def seconds(folder, call):
-            command = [sys.executable, "-W", "ignore", "-c", FIRST_CALL.format(call)]
-            environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": ""}
-            return float(subprocess.check_output(command, cwd=folder, env=environment))
-
+    with releases.earlier() as old:
         calls = (
-            (root, "jo.fit(key, residual, start, (x, y), 0.2)"),
-            (old, "jo.minimize(key, oracle, start, 0.2, optax.sgd(0.3), 200, 320)"),
+            (releases.TODAY, "jo.fit(key, residual, start, (x, y), 0.2)"),
+            (old, releases.MINIMIZE.format("joint")),
         )
-        times = np.median([[seconds(*call) for call in calls] for _ in range(3)], axis=0)
+        times = releases.first_calls(calls)
     yield "the first call", "minimize of 0.4.0", "s", *times, 1 / 3
 
 

@@ -166,4 +166,5 @@ def report(description, name, *parts):
         for work, against, unit, ours, other, limit in parts[part](args):
             row = {"work": work, "against": against, "unit": unit, "ours": ours, "other": other}
             table.add(row | {"ratio": ours / other, "at most": limit, "met": ours / other <= limit})
-    plot(table.rows, args.output / f"{name}.png")
+    if table.rows:
+        plot(table.rows, args.output / f"{name}.png")

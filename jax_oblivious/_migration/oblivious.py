@@ -143,7 +143,7 @@ def anchor(old: Named, like: Named, given: Any = False, params: Named | None = N
 
 
 def aggregate_state(old: Named, like: Named) -> Named:
-    new = _zeros(like, "share_kept", "unguided", "misses", "reviewed_noise")
+    new = _zeros(like, "share_kept", "unguided", "batches", "misses", "reviewed_noise")
     new |= {
         x: old[x] for x in ("status", "rows_used", "candidate", "anchored", "unguided") if x in old
     }

@@ -2,7 +2,7 @@
 
 1. On its first usable batch it takes the set of its slot.
 2. If the step left doubt, it takes the set that has its label, where that matches better.
-3. If the noise has changed, slot 0 narrows to a better cluster among its own rows.
+3. If the noise has changed or a stage has ended, slot 0 narrows to a better cluster among its rows.
 4. If many batches in a row have not matched, it takes the best set where it is. With none there it
    has to guess, and says so.
 """
@@ -32,11 +32,14 @@ class Occasion(NamedTuple):
     first: Array
     mismatch: Array  # that of the step
     noise_changed: Array
+    on_time: Array
     given_up: Array
 
     @property
     def due(self) -> Array:
-        return self.first | (self.mismatch > DOUBT) | self.noise_changed | self.given_up
+        return (
+            self.first | (self.mismatch > DOUBT) | self.noise_changed | self.on_time | self.given_up
+        )
 
 
 class Renewal(NamedTuple):
@@ -75,7 +78,7 @@ def renew(
     limit = jnp.where(old.is_a(Kind.MODE), _HEAVIER, _LIGHTER) * old.label.mass
     parts = listing.clusters & (away <= old.edge) & (masses < limit)
     parts &= (cost > MATCH) | (listing.looseness < listing.looseness[same])
-    narrows = why.noise_changed & (slot == 0) & parts.any() & ~why.first
+    narrows = (why.noise_changed | why.on_time) & (slot == 0) & parts.any() & ~why.first
     here = listing.valid & (away <= windows.spread) & (masses <= _HEAVIER * old.label.mass)
     stays = why.given_up & here.any() & ~why.first
     among = jnp.where(narrows, parts, here)

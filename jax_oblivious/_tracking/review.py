@@ -30,7 +30,7 @@ from jax_oblivious._cluster.sample import (
 )
 from jax_oblivious._cluster.survey import cover
 from jax_oblivious._jax import loops
-from jax_oblivious._jax.fusion import once, totals
+from jax_oblivious._jax.fusion import once, stack_in_one_kernel, totals
 from jax_oblivious._jax.numerics import (
     matmul,
     ratio,
@@ -52,6 +52,8 @@ from jax_oblivious._tracking.window import (
     soft_edge,
 )
 
+PERIOD, _LONGEST_STAGE = 8, 512  # steps
+_MIXTURE = 1.7  # times alpha: a heavier cluster may hold two that could be the clean one
 NOISE_CHANGE = 4.0  # noise that has shrunk or grown by this factor is worth a review
 _FIRST, _RARE, _LATER, _MODE = range(4)  # the proposals around one seed
 _ROWS, _CLEAN_ROWS = 1024, 128  # in all, and clean ones: more would place the gaps no better
@@ -60,7 +62,10 @@ _SEEDS, _MOVES = 1.5, 3  # per 1 / alpha; and of each set towards its mean
 _BALL = 0.6  # of alpha: the share of the probes around a seed
 _FEWEST_DENSE = 8  # rows that end at a wide gap speak against alpha, if there are so many
 _STRAYS, _RARE_ROWS, _RARE_GAP = 1 / 32, 0.25, 2.5  # parts of a set's rows; a ratio of distances
-_BUDGET = 10.0  # rare rows may raise the mean distance of a set by this factor
+_BUDGET, _PULL = (
+    10.0,
+    5.0,
+)  # in a set's mean distance: that with rare rows, and how far they move it
 _REACH = 12.0  # in spreads, since a few hard examples may come to lie far beyond any row of today
 # Sets that end at no gap count as this much looser. The middle of a heavy-tailed cluster can be
 # 25 times tighter than the whole of it.
@@ -136,23 +141,23 @@ def _seeds(sample: Sample, alpha: float) -> tuple[Array, Array]:
 
 
 def _ends(outward: Array, sample: Sample, alpha: float) -> Array:
-    """The number of rows in each proposal around one seed, or zero if there is no such set."""
-    counts, clarity = gaps.counts_of(outward[0])[None], jax.vmap(gaps.clarity)(outward)
+    """The number of rows in each proposal around one seed, or zero if it ends at no gap."""
+    counts, clarity = gaps.counts_of(outward[0]), jax.vmap(gaps.clarity)(outward)
     least = jnp.minimum(fewest_clean(alpha, sample.present), sample.usable_rows)
     # A set that is too small to be the clean one counts only if it is all that stands out.
-    short = (clarity[_FIRST] > 0.8 * gaps.CLEAR) & (counts[0] >= _FEWEST_DENSE)
-    first = jnp.where(counts[0] >= least, clarity[_FIRST] > 0, False)
-    first = jnp.where(first, 2, short.astype(jnp.int32))
-    first = jnp.where(first.max() > 0, counts[0, first.argmax()], jnp.inf)
+    short = (clarity[_FIRST] > 0.8 * gaps.CLEAR) & (counts >= _FEWEST_DENSE)
+    shows = jnp.where(counts >= least, 2 * (clarity[_FIRST] > 0), short).argmax() + 1
+    # A gap may hold strays, so it shows from a few rows before its place.
+    shows = shows.astype(counts.dtype)
+    near = (counts >= shows) & (counts <= shows * (1 + _STRAYS) + 1) & (short | (counts >= least))
+    own = jnp.where(near, clarity[_FIRST], 0)
+    first = (own.argmax() + 1).astype(counts.dtype)
 
-    strays, rare = first * (1 + _STRAYS) + 1, first * (1 + _RARE_ROWS)
-    beyond = jnp.pad(outward[:, 1:], ((0, 0), (0, 1)), constant_values=jnp.inf)
-    plain = (beyond > _RARE_GAP**2 * outward) & (counts > first) & (counts <= rare)
-    role = np.arange(len(outward))[:, None]
-    merit = jnp.where((counts >= first) & (counts <= strays), clarity, 0)
-    merit = jnp.where(role == _RARE, jnp.where(plain, counts, 0), merit)
-    merit = jnp.where(role == _LATER, jnp.where(counts > rare, clarity, 0), merit)
-    return jnp.where((merit.max(axis=1) > 0) & (role[:, 0] != _MODE), merit.argmax(1) + 1, 0)
+    rare, beyond = counts <= first * (1 + _RARE_ROWS), jnp.append(outward[_RARE, 1:], jnp.inf)
+    steps = jnp.where(rare & (counts > first) & (beyond < jnp.inf), beyond / outward[_RARE], 0)
+    later = jnp.where(rare | (counts < least), 0, clarity[_LATER])
+    merits = stack_in_one_kernel([own, jnp.where(steps > _RARE_GAP**2, steps, 0), later, 0 * own])
+    return jnp.pad(merits, ((0, 0), (1, 0))).argmax(axis=1)
 
 
 class _Sets(NamedTuple):
@@ -160,6 +165,7 @@ class _Sets(NamedTuple):
     squares: Array  # the squared distances of the rows, from the centres before their last move
     marks: Array  # the distances of the rows of four ranks: inner, noise, last and following
     at_gap: Array
+    moved: Array  # the squared length of the last move
 
     def members(self) -> Array:
         return jnp.sqrt(self.squares) <= self.marks[:, 2:3].clip(max=FARTHEST**1.2)
@@ -183,15 +189,18 @@ def _propose(sample: Sample, seeds: Array, alpha: float) -> _Sets:
         marks = jnp.take_along_axis(
             outward, ranks.astype(jnp.uint32) - 1, 1, mode="fill", fill_value=jnp.inf
         )
-        sets = _Sets(sets.centres, squares, jnp.sqrt(marks), counts > 0)
+        sets = _Sets(sets.centres, squares, jnp.sqrt(marks), counts > 0, sets.moved)
         sums = matmul(
             sets.members().astype(dtype),
             jnp.pad(sample.points, ((0, 0), (0, 1)), constant_values=1),
         )
-        return sets._replace(centres=ratio(sums[:, :-1], sums[:, -1:]))
+        means = ratio(sums[:, :-1], sums[:, -1:])
+        return sets._replace(centres=means, moved=squared_norm(means - sets.centres))
 
     zeros = jnp.zeros((size, len(sample.points)), dtype), jnp.zeros((size, 4), dtype)
-    start = _Sets(jnp.repeat(seeds, 4, axis=0), *zeros, jnp.zeros(size, bool))
+    start = _Sets(
+        jnp.repeat(seeds, 4, axis=0), *zeros, jnp.zeros(size, bool), jnp.zeros(size, dtype)
+    )
     return loops.fori_loop(0, _MOVES, move, start)
 
 
@@ -218,9 +227,6 @@ def _rank(
     tiny = counts < jnp.minimum(fewest_clean(alpha, sample.present), sample.usable_rows)
     exist &= ~(tiny & ~mode & compact.any())
     looseness = jnp.where(exist, looseness + jnp.where(small & compact.any(), 1e3, 0), jnp.inf)
-    if rare_first:
-        cheap = exist & (index % 4 == _RARE) & (lengths <= _BUDGET * jnp.roll(lengths, 1))
-        looseness = jnp.where(cheap, jnp.minimum(looseness, jnp.roll(looseness, 1) - 1), looseness)
 
     # Entry (i, j) says whether set i adds nothing to set j.
     apart = jnp.sqrt(squared_norm(sets.centres[:, None] - sets.centres[None]))
@@ -235,7 +241,18 @@ def _rank(
     priority = jnp.where(whole, -jnp.inf, looseness + jnp.where(mode, 1e4, 0))
     before = priority[None] < priority[:, None]
     before |= (priority[None] == priority[:, None]) & (index[None] < index[:, None])
-    best = jnp.where(copy & ~mode[:, None], looseness[:, None], jnp.inf).min(axis=0)
+    passes = jnp.where(copy & ~mode[:, None], looseness[:, None], jnp.inf)
+    if rare_first:  # entry (i, j) says whether set j is set i with a few rare rows
+        more, size = counts[None] / counts[:, None].clip(1), lengths[:, None]
+        adds = (shared == counts[:, None]) & (more > 1) & (more <= 1 + _RARE_ROWS)
+        adds &= (
+            (lengths[None] <= _BUDGET * size)
+            & (apart <= _PULL * size)
+            & ~mode[:, None]
+            & ~mode[None]
+        )
+        passes = jnp.where(adds, looseness[:, None] - more, passes)
+    best = passes.min(axis=0)
     return jnp.where(exist & ~(copy & before).any(axis=1), jnp.minimum(looseness, best), jnp.inf)
 
 
@@ -252,7 +269,9 @@ def review(
     lengths, variances = (ratio(each, counts) for each in sums)
     spreads = jnp.sqrt(variances + 1e2 * rounding(sets.centres))
 
-    exist = whole | (jnp.repeat(seeded, 4) & (sets.at_gap | (index % 4 == _MODE)))
+    # From one side any cluster seems to end, so a gap must show from its mean.
+    settled = sets.at_gap & (sets.moved <= (spreads / 2) ** 2)
+    exist = whole | (jnp.repeat(seeded, 4) & (settled | (index % 4 == _MODE)))
     exist &= sample.usable_rows >= 2
     overstated = jnp.zeros((), bool)
     if sigma is not None:
@@ -283,10 +302,26 @@ def review(
     return Listing(windows, looseness, jnp.argsort(looseness), unit * last, status)
 
 
+def may_split(window: Window, alpha: float) -> Array:
+    """Whether a window could hold a mixture, whose mean shows nothing of the noise within it."""
+    return window.is_a(Kind.MODE) | (window.label.mass > _MIXTURE * alpha)
+
+
+def ends_a_stage(step: Array) -> Array:
+    """Stages end at steps 8, 16, 32 and so on, so that reviews on this clock cost a long run little."""
+    return (step % PERIOD == 0) & ((step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0))
+
+
 def heir(listing: Listing, old: Window) -> tuple[Array, Array]:
     """The set that has a window's label, and its mismatch. Of several it takes the nearest."""
     costs = jax.vmap(mismatch, (None, 0))(old, listing.windows)
-    costs = jnp.where(listing.valid, costs, jnp.inf)
+    # Every batch has a whole, so one that has outgrown the window must also be the best guess.
+    junk = (
+        listing.is_whole
+        & (listing.windows.noise > old.edge)
+        & (listing.looseness > listing.looseness.min())
+    )
+    costs = jnp.where(listing.valid & ~junk, costs, jnp.inf)
     away = jnp.abs(listing.windows.centre - old.centre[None]).max(axis=1)
     unlike = ratio(away, away + listing.windows.edge) + jnp.where(
         listing.windows.kind != old.kind, 1, 0

@@ -33,6 +33,7 @@ from jax_oblivious._tracking.window import (
     ROOM,
     Kind,
     Window,
+    in_step,
     label_mismatch,
     labels,
     mass_mismatch,
@@ -45,7 +46,7 @@ _PROBES, _MOST_PROBES = 8, 256  # per 1 / alpha: all miss the clean rows with pr
 _CANCELLED = 1e-6  # the part of two squared lengths that rounding leaves in their difference
 _OCCUPIED = 0.25  # of the rows that a window should hold: far fewer than bad luck leaves
 _WIDEST_GAP, _HABIT = 6.0, 2.5  # in log distance: the most that a gap counts, and the edge's bonus
-_NOISE_MEMORY, _LABEL_MEMORY = 4, 8  # batches
+_MEMORY = 8  # batches over which a label is averaged
 _ALIGNED, _RAY_COLUMNS = 0.7, 16  # a mean cosine, and enough columns that chance does not give it
 _CONE, _REACH = 0.6, 12.0  # beside a ray, the cosine and the spreads at which weights end
 
@@ -114,10 +115,14 @@ def _cut(window: Window, outward: Array, edge: Array, sample: Sample) -> tuple[A
     rows = sample.present
     beyond, mass = jnp.append(outward[1:], jnp.inf), counts_of(outward) / rows.clip(1)
     width = jnp.where(beyond < jnp.inf, rough_log(beyond / outward), CLEAR)
-    penalty = mass_mismatch(mass, window.label.mass, rows) / (MATCH / 2)
+    penalty = mass_mismatch(mass, window.label.mass, rows) / (MATCH / 4)
     at_edge = (outward <= edge) & (edge < beyond)
     usual = _HABIT + 3 * width.clip(max=CLEAR) - penalty.clip(max=_WIDEST_GAP)
-    merit = jnp.where(at_edge, usual, width.clip(max=_WIDEST_GAP) - penalty)
+    # Among far rows chance leaves wide gaps, so those count only as far as the edge is wrong.
+    most = jnp.where(outward > edge, CLEAR + penalty[at_edge.argmax()], jnp.inf).clip(
+        max=_WIDEST_GAP
+    )
+    merit = jnp.where(at_edge, usual, jnp.minimum(width, most) - penalty)
     merit -= jnp.where(mass > _OCCUPIED * window.label.mass, 0, FARTHEST)
     best = jnp.where(outward < jnp.inf, merit, -jnp.inf).argmax()
     last, following = outward[best].clip(max=FARTHEST), beyond[best]
@@ -126,7 +131,7 @@ def _cut(window: Window, outward: Array, edge: Array, sample: Sample) -> tuple[A
     held = (last <= edge) & (edge < following)
     edge = jnp.where(held, edge, last * jnp.sqrt((following / last).clip(max=ROOM**2)))
     # Rows that have overflowed will come back, when a loss scale backs off. So it keeps close.
-    overflowed = (following == jnp.inf) & (rows - sample.usable_rows > sample.usable_rows / 2)
+    overflowed = rows - sample.usable_rows > sample.usable_rows / 2
     drift = (following / edge).clip(max=ROOM) / (edge / last).clip(
         max=jnp.where(overflowed, ROOM**2, ROOM)
     )
@@ -199,28 +204,20 @@ def follow(
     return Found(seen, weights, cost, stayed, kept, sample.usable_rows)
 
 
+def _blend(before: Array, now: Array, rows: Array) -> Array:
+    """A length, a quarter of the way on in logarithms; or all the way if no `rows` are behind it."""
+    middle = jnp.sqrt(before) * jnp.sqrt(now)
+    return jnp.where((rows > 0) & (before > 0), jnp.sqrt(before) * jnp.sqrt(middle), now)
+
+
 def remember(old: Window, seen: Window) -> Window:
-    """Step 3."""
-    rate = ratio(seen.rows, old.rows + seen.rows)
-    quick = rate.clip(1 / _NOISE_MEMORY)
-
-    def blend(before: Array, now: Array, rate: Array) -> Array:
-        return before + rate * (now - before)
-
-    def blend_lengths(before: Array, now: Array) -> Array:
-        """Half or a quarter of the way, in logarithms."""
-        middle = jnp.sqrt(before) * jnp.sqrt(now)
-        return jnp.where(
-            (old.rows > 0) & (before > 0),
-            jnp.where(rate > 0.3, middle, jnp.sqrt(before) * jnp.sqrt(middle)),
-            now,
-        )
-
-    label = jax.tree.map(lambda before, now: blend(before, now, rate), old.label, seen.label)
-    spacing = blend(old.label.spacing, seen.label.spacing, quick)
+    """Step 3. The spacing keeps up with the noise at once, where both have grown or shrunk."""
+    rate, noise = ratio(seen.rows, old.rows + seen.rows), _blend(old.noise, seen.noise, old.rows)
+    zoomed = in_step(seen.label.spacing - old.label.spacing, rough_log(ratio(noise, old.noise)))
+    label = old.label._replace(spacing=old.label.spacing + zoomed)
     return seen._replace(
-        noise=blend_lengths(old.noise, seen.noise),
-        spread=blend_lengths(old.spread, seen.spread),
-        label=label._replace(spacing=spacing),
-        rows=jnp.minimum(old.rows + seen.rows, _LABEL_MEMORY * seen.rows),
+        noise=noise,
+        spread=_blend(old.spread, seen.spread, old.rows),
+        label=jax.tree.map(lambda before, now: before + rate * (now - before), label, seen.label),
+        rows=jnp.minimum(old.rows + seen.rows, _MEMORY * seen.rows),
     )

@@ -18,6 +18,7 @@ from jax_oblivious._jax.fusion import totals
 from jax_oblivious._jax.numerics import matmul, ratio, rough_log, squared_norm
 
 MATCH = 16.0  # the largest mismatch that chance gives: four standard errors, squared
+ALL = 0.005  # a window that leaves out a smaller share of the rows keeps them all
 ROOM = 4.0  # an edge keeps this factor clear on either side, where the gap allows
 _LEEWAY = 0.03, 0.05, 0.25  # of mass, bearing and spacing, since the observation noise may change
 _LOG_VARIANCE = 9.0  # that of a distance which may have any scale, as a few rows' may
@@ -105,6 +106,11 @@ def mass_mismatch(mass: Array, expected: Array, rows: Array) -> Array:
     return rows * change**2 / (middle * (1 - middle) + 1 / rows.clip(1))
 
 
+def in_step(stretch: Array, zoom: Array | float) -> Array:
+    """The part of a change in the spacing that the noise's `zoom` shares, as under a loss scale."""
+    return stretch.clip(jnp.minimum(zoom, 0), jnp.maximum(zoom, 0))
+
+
 def label_mismatch(old: Window, new: Label, rows: Array, zoom: Array | float = 0.0) -> Array:
     """In squared standard errors. The spacing may have changed by up to `zoom`, a logarithm."""
     rows = ratio(rows * old.rows, rows + old.rows)
@@ -114,7 +120,7 @@ def label_mismatch(old: Window, new: Label, rows: Array, zoom: Array | float = 0
     ) / 4
     turn = rows * turn**2 / (variance.clip(0) + 1 / rows.clip(1))
     stretch = new.spacing - old.label.spacing
-    stretch -= stretch.clip(jnp.minimum(zoom, 0), jnp.maximum(zoom, 0))
+    stretch -= in_step(stretch, zoom)
     others = rows * jnp.minimum(new.outside, old.label.outside)
     variance = jnp.maximum(new.scatter, old.label.scatter) + _LOG_VARIANCE / others.clip(1)
     stretch = others * stretch**2 / (others * _LEEWAY[2] ** 2 + variance)
@@ -131,7 +137,7 @@ def mismatch(old: Window, new: Window) -> Array:
     zoom = rough_log(ratio(new.noise, old.noise))
     parted = jnp.maximum(new.label.spacing - old.label.spacing, 2 * new.gap)
     shape = rough_log(ratio(new.spread, old.spread)) - zoom
-    excess = jnp.where(new.label.outside > 0, zoom - parted, shape) - math.log(ROOM)
+    excess = jnp.where(new.label.outside > 0, zoom - parted, 2 * shape) - math.log(ROOM)
     outgrown = (new.noise > old.edge) & (old.noise > 0) & (excess > 0)
     return label_mismatch(old, new.label, new.rows, zoom) + jnp.where(outgrown, 2 * MATCH, 0)
 

@@ -141,7 +141,7 @@ def aggregate(
         dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(params)))
         if anchor is None or not jax.tree.leaves(params):
             memory = estimator_for(paper, alpha, sigma).blank(params, dtype)
-            own = blank_anchor(hashing.seed_of(key), params, memory, dtype)
+            own = blank_anchor(hashing.branch(hashing.seed_of(key), 0), params, memory, dtype)
         else:  # copied, so that the state can be donated
             check_like("the anchor's gradients", anchor.model, "params", params)
             own = jax.tree.map(jnp.array, _slot(jax.tree.map(jnp.asarray, anchor), index))
@@ -153,6 +153,7 @@ def aggregate(
             anchored=jnp.array(anchor is not None),
             anchor=own._replace(model=optax.tree.zeros_like(params, jnp.int8)),
             unguided=jnp.array(candidate is None),
+            batches=jnp.int32(0),
             misses=jnp.int32(0),
             reviewed_noise=jnp.zeros((), own.mass.dtype),
         )

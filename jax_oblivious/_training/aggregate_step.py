@@ -19,7 +19,7 @@ from jax_oblivious._jax.numerics import ratio, total
 from jax_oblivious._tracking import majority, reading, renewal
 from jax_oblivious._tracking.anchoring import for_slot
 from jax_oblivious._tracking.estimators import Joint, Paper, Shift, View, look
-from jax_oblivious._tracking.review import NOISE_CHANGE, review
+from jax_oblivious._tracking.review import NOISE_CHANGE, ends_a_stage, may_split, review
 from jax_oblivious._tracking.state import FORMAT_VERSION, Anchor, Track
 from jax_oblivious._tracking.step import Found, follow, remember
 from jax_oblivious._tracking.window import MATCH, Kind, weights_at
@@ -44,6 +44,7 @@ class AggregateState(NamedTuple):
         anchored: whether an anchor has been taken.
         anchor: that slot's part of the anchor; `anchor.version` is the format version.
         unguided: internal; whether the user has left the choice of a candidate to us.
+        batches: internal; how many batches the window has seen.
         misses: internal; how many batches in a row have not matched.
         reviewed_noise: internal; the window's noise at its latest review, or zero.
     """
@@ -55,6 +56,7 @@ class AggregateState(NamedTuple):
     anchored: Array
     anchor: Anchor
     unguided: Array
+    batches: Array
     misses: Array
     reviewed_noise: Array
 
@@ -96,9 +98,14 @@ def _step(estimator: Joint, state: AggregateState, view: View) -> _Sighting:
     return _Sighting(_with_track(state, memory=memory), found, shift)
 
 
-def _occasion(seen: _Sighting, reanchor: bool) -> renewal.Occasion:
+def _occasion(seen: _Sighting, settings: Settings) -> renewal.Occasion:
     state, anchor = seen.state, seen.state.anchor
-    open_ = state.anchored & anchor.valid & reanchor & ~anchor.tracks.window.is_a(Kind.MAJORITY)
+    open_ = (
+        state.anchored
+        & anchor.valid
+        & settings.reanchor
+        & ~anchor.tracks.window.is_a(Kind.MAJORITY)
+    )
     noise, before, factor = anchor.tracks.window.noise, state.reviewed_noise, NOISE_CHANGE
     return renewal.Occasion(
         first=~state.anchored,
@@ -106,6 +113,11 @@ def _occasion(seen: _Sighting, reanchor: bool) -> renewal.Occasion:
         noise_changed=open_
         & (before > 0)
         & ((noise > factor * before) | (factor * noise < before)),
+        on_time=open_
+        & (state.candidate == 0)
+        & (state.batches > 0)
+        & ends_a_stage(state.batches)
+        & may_split(anchor.tracks.window, settings.alpha),
         given_up=open_ & (state.misses >= _PATIENCE),
     )
 
@@ -171,7 +183,7 @@ def _sight(
     """The step and the review, with one branch. A clean majority needs neither once it is found."""
 
     def reviewed(seen: _Sighting) -> _Sighting:
-        return _review(estimator, seen, view, _occasion(seen, settings.reanchor))
+        return _review(estimator, seen, view, _occasion(seen, settings))
 
     if estimator.follows_majority:
 
@@ -185,7 +197,7 @@ def _sight(
     seen = _step(estimator, state, view)
     if not settings.reviews:
         return seen
-    due = active & _occasion(seen, settings.reanchor).due
+    due = active & _occasion(seen, settings).due
     return when_packed(due, lambda: reviewed(seen), seen)
 
 
@@ -208,6 +220,7 @@ def _after(before: AggregateState, seen: _Sighting, lost: Array, counts: Array) 
     misses = jnp.where(before.anchored, misses, _PATIENCE - _PROBATION)
     window = optax.tree.where(lost | ~counts, old, new)
     return _with_track(state, window=window)._replace(
+        batches=state.batches + counts.astype(jnp.int32),
         misses=jnp.where(counts, misses, state.misses),
         reviewed_noise=jnp.where(state.reviewed_noise > 0, state.reviewed_noise, window.noise),
     )

@@ -28,16 +28,21 @@ from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
 from jax_oblivious._tracking import majority
 from jax_oblivious._tracking.anchoring import first_sets, for_slot
 from jax_oblivious._tracking.estimators import Joint, look
-from jax_oblivious._tracking.review import LOOSER, NOISE_CHANGE, Listing, heir, review
+from jax_oblivious._tracking.review import (
+    LOOSER,
+    NOISE_CHANGE,
+    PERIOD,
+    Listing,
+    ends_a_stage,
+    heir,
+    may_split,
+    review,
+)
 from jax_oblivious._tracking.state import FORMAT_VERSION, Track
 from jax_oblivious._tracking.window import MATCH, Kind, Window, label_mismatch
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import DescentState, key_for, scores_of
 
-PERIOD = 8
-_LONGEST_STAGE = 512  # stages end at steps 8, 16, 32 and so on, and then after so many
-_MIXTURE = 1.7  # times alpha: a heavier cluster may hold two that could be the clean one
-_ALL = 0.005  # a path that leaves out a smaller share keeps every row
 _SLACK = 0.4  # an edge within this log distance of a gap belongs to it
 
 
@@ -63,8 +68,7 @@ def _next_to_review(state: DescentState, scores: Array, alpha: float) -> tuple[A
     )
     # The mean of a mixture shows no noise, so one that could split is due as time goes by.
     waited = (state.step - state.ledger.reviewed_step) / state.step.clip(4 * PERIOD)
-    mixture = windows.is_a(Kind.MODE) | (windows.label.mass > _MIXTURE * alpha)
-    change += jnp.where(mixture, 2 * waited.astype(change.dtype), 0)
+    change += jnp.where(may_split(windows, alpha), 2 * waited.astype(change.dtype), 0)
     searching = windows.is_a(Kind.SEARCH)
     ahead = ABOUT_AS_TIGHT * scores < jnp.where(searching, jnp.inf, scores).min()
     due = state.valid & (change >= 1) & (~searching | (ahead & (scores == scores.min())))
@@ -84,7 +88,7 @@ def _unfollowed(listing: Listing, state: DescentState) -> Array:
         label = own.label._replace(mass=jnp.where(mode, path.label.mass, own.label.mass))
         alike = (label_mismatch(path, label, own.rows, zoom) <= MATCH) & (own.kind == path.kind)
         beyond = rough_log(ratio(path.edge, last))
-        return alike & (mode | ((-_SLACK <= beyond) & (beyond <= own.gap + _SLACK)))
+        return alike & (mode | ((beyond >= -_SLACK) & (beyond <= own.gap + _SLACK)))
 
     pairs = jax.vmap(jax.vmap(follows, (None, 0, 0)), (0, None, None))(paths, sets, listing.last)
     followed = (pairs & state.valid[:, None]).any(axis=0)
@@ -93,7 +97,6 @@ def _unfollowed(listing: Listing, state: DescentState) -> Array:
     tracked = state.valid & ~paths.is_a(Kind.SEARCH)
     quiet = sets.noise <= LOOSER * jnp.where(tracked, paths.noise, jnp.inf).min()
     best_mode = sets.is_a(Kind.MODE) & (listing.looseness == listing.looseness.min())
-    followed |= listing.is_whole & (state.valid & (paths.label.outside < _ALL)).any()
     return listing.valid & quiet & ~followed & ((sets.is_a(Kind.CLUSTER) & tight) | best_mode)
 
 
@@ -178,7 +181,7 @@ class Reviewer:
             (due | first) & known, lambda: self._review(state, scores, parent), nothing
         )
 
-        stage = (step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0)
+        stage = ends_a_stage(step)
         free = ~state.valid & (state.status != int(Status.DROPPED)) & ~fresh
         ends, starts, origins, jumps = search.restarts(state, scores, free, stage)
         ends, starts = ends & ~fresh & known, starts & ~fresh & known

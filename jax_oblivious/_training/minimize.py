@@ -20,7 +20,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import when
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
-from jax_oblivious._training.list_review import PERIOD
+from jax_oblivious._tracking.review import PERIOD
 from jax_oblivious._training.paths import (
     DescentState,
     keep_lowest,

@@ -27,8 +27,9 @@ from jax_oblivious._mean.list_decoding import (
 from jax_oblivious._shift.result import ShiftEstimator
 from jax_oblivious._tracking import estimators
 from jax_oblivious._tracking.anchoring import first_anchor
+from jax_oblivious._tracking.review import PERIOD
 from jax_oblivious._tracking.state import Anchor, blank_anchor
-from jax_oblivious._training.list_review import PERIOD, Reviewer
+from jax_oblivious._training.list_review import Reviewer
 from jax_oblivious._training.path_step import StepInfo, Stepper
 from jax_oblivious._training.paths import DescentState, Health, Ledger
 

@@ -17,7 +17,7 @@ from jax_oblivious._jax import hashing
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT, EXACT
 from jax_oblivious._tracking.step import WIDEST_MODE
-from jax_oblivious._tracking.window import Kind
+from jax_oblivious._tracking.window import ALL, Kind
 from jax_oblivious._training.paths import DescentState
 
 _FEW, _EXTRA, _NARROWING = 32, 8.0, 64.0  # unknowns; noises; and the steps in which those fade
@@ -75,7 +75,7 @@ def restarts(state: DescentState, scores: Array, free: Array, stage: Array) -> R
     # An exact fit never stops getting tighter, and it may be a fit to stuck targets.
     judged = jnp.where(others.min() < EXACT * scores[loosest], loosest, others.argmin())
     falling = (scores < _SETTLED * ledger.stage_score)[judged]
-    uneven = (windows.spread > _UNEVEN * windows.noise) | modes
+    uneven = (windows.spread > _UNEVEN * windows.noise) | modes | (windows.label.outside < ALL)
     wanted = ~falling & (ledger.stage_score[judged] > 0)
     wanted &= (uneven & (others <= ABOUT_AS_TIGHT * scores[judged])).any()
     # While another path gets tighter by itself, as a classifier does, a search adds nothing.

@@ -1,6 +1,5 @@
 """`aggregate` as an optax transformation: what it returns, reports and stores."""
 
-
 import chex
 import flax.serialization
 import jax

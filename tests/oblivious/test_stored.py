@@ -70,7 +70,7 @@ def a_search(opened):
     run = jo.descent(jo.dataset_oracle(test_fits.loss, test_fits.data(0)), **test_fits.SETTINGS)
     first, last = descended(run, opened, test_fits.START, test_fits.STEPS - 34)
     assert first.valid.sum() >= 8
-    assert errors(last, test_fits.TRUTH).min() < errors(first, test_fits.TRUTH).min() < 0.2
+    assert errors(last, test_fits.TRUTH).min() < min(errors(first, test_fits.TRUTH).min(), 0.1)
 
 
 def given_candidates(opened):
