@@ -40,7 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--estimator",
         choices=["joint", "paper", "robust_mean"],
-        help="how to follow the gradient; 'robust_mean' needs an alpha above 0.5 (default: both 'paper' and 'joint')",
+        help="how to follow the gradient; 'robust_mean' needs an alpha above 0.5 "
+        "(default: both 'paper' and 'joint')",
     )
     add("--batch-size", type=int, help=f"gradients per step (default: {digits.BATCH})")
     parser.add_argument_group("faulty sources, on MNIST").add_argument(

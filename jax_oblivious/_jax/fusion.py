@@ -26,7 +26,7 @@ def stack_in_one_kernel(parts: Sequence[Array], axis: int = 0) -> Array:
 
 
 def totals(dtype: Any, *arrays: Array) -> tuple[Array, ...]:
-    """Each array's sum along the last axis. On the CPU that is one kernel, and not three for each."""
+    """Each array's sum along the last axis. On the CPU that is one kernel, not three for each."""
     operands, zero = tuple(x.astype(dtype) for x in arrays), np.zeros((), dtype)
 
     def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -35,7 +35,7 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 def rough_log(x: Array) -> Array:
     """The logarithm within 0.004, for float32's range; about 89 for infinity, and -88 for zero.
 
-    It is read from the bits. On the CPU a kernel with `jnp.log` takes five times as long to compile.
+    It is read from the bits. On the CPU a kernel with `jnp.log` compiles five times as slowly.
     """
     bits = lax.bitcast_convert_type(lax.stop_gradient(x).astype(jnp.float32), jnp.int32)
     fraction = (bits & 2**23 - 1).astype(x.dtype) * 2.0**-23

@@ -51,14 +51,14 @@ class MeanRecipe(NamedTuple):
 
 def mean_recipe(sample: Sample, entry: Sets) -> MeanRecipe:
     members = entry.balls.members(sample)
-    window = normalized(enclose(sample, members, ~entry.is_core).weights)
+    window = normalized(enclose(sample, members, ~entry.is_mode).weights)
     return MeanRecipe(
-        members, offset_recipe(sample, jnp.where(entry.is_core, window, 0), members)[0]
+        members, offset_recipe(sample, jnp.where(entry.is_mode, window, 0), members)[0]
     )
 
 
 def mean_of(rows: Batch, recipe: MeanRecipe) -> PyTree:
-    """A core is a biased few of a cluster. Where it can be, it is corrected along one axis."""
+    """A mode is a biased few of a cluster. Where it can be, it is corrected along one axis."""
     (members, offset), corrected = recipe, recipe.offset.window.any()
     scale = when(corrected, lambda: sharpened(rows, offset)[1], jnp.ones_like(offset.rows))
     weights = jnp.where(corrected, offset.window - scale * offset.weights, normalized(members))

@@ -1,6 +1,6 @@
 """The offset of a decoded candidate whose window also holds contamination.
 
-The plain offset is the window's mean less the candidate. But such a candidate is a core of few
+The plain offset is the window's mean less the candidate. But such a candidate is a mode of few
 rows, and its error would bias every step. Where the contamination runs along one direction, only
 that direction needs correcting, and on it the clean rows can be placed at full width, where the
 other directions' noise no longer blurs them as it does in the sketch.
@@ -27,7 +27,7 @@ from jax_oblivious._jax.numerics import (
 from jax_oblivious._jax.selection import kth_smallest
 
 _DOMINANT = 0.5  # an axis with this much of the window's whole variance is contamination
-_MOVES = 6  # of the mean shift to the mode, which starts from the core's own place
+_MOVES = 6  # of the mean shift to the mode, which starts from the candidate's own place
 
 
 class Recipe(NamedTuple):
@@ -70,7 +70,7 @@ def sharpened(batch: Batch, recipe: Recipe) -> tuple[PyTree, Array]:
     length = total_norm(jax.tree.leaves(offset))
     along = batch.project(jax.tree.map(lambda leaf: ratio(leaf, length), offset))
     along = ratio(jnp.where(inside, along, 0), length)
-    along -= matmul(recipe.window, along)  # now the core is near -1
+    along -= matmul(recipe.window, along)  # now the candidate is near -1
 
     def move(_: int, centre: Array) -> Array:
         gaps = jnp.where(inside, jnp.abs(along - centre), jnp.inf)

@@ -82,7 +82,7 @@ def _packed(old: Named) -> np.ndarray:
 
 
 def _from_estimates(old: Named, params: Named) -> Named:
-    """Release 0.2.0's `"coordinatewise"`. Only its estimates carry over, until they are reviewed."""
+    """Release 0.2.0's `"coordinatewise"`. Only its estimates carry over, until a review."""
     turned, key = old["tracks/centre"], jnp.asarray(old["shared/key"])
     width, seed = turned.shape[-1], key[0]
     estimates = (

@@ -121,8 +121,8 @@ def load(restored: Any, template: PyTree) -> Any:
         return _Unpickler(bytes(restored), _named_tuples(template)).load()
     except (pickle.UnpicklingError, EOFError) as error:
         raise ValueError(
-            f"These bytes are not a pickle: {error}. For the result of flax.serialization.to_bytes, "
-            "pass that of msgpack_restore."
+            f"These bytes are not a pickle: {error}. For the result of "
+            "flax.serialization.to_bytes, pass that of msgpack_restore."
         ) from error
 
 

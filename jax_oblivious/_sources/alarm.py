@@ -15,7 +15,7 @@ from jax_oblivious._sources.tuning import Tuning
 
 
 def is_raised(guidance: Guidance, alpha: float, tuning: Tuning) -> Array:
-    """Whether the update has kept ignoring the core, or the path has led uphill on trusted data.
+    """Whether the update has kept ignoring the core, or has led uphill on the trusted data.
 
     The core is the top `alpha` share, so selection alone lifts its median by a known z-score.
     """
@@ -37,6 +37,6 @@ def observe(
     rate = (known & scene.comparable & scene.core.any()).astype(update.dtype) / tuning.long_memory
     guidance = guidance._replace(
         shortfall=guidance.shortfall + rate * (shortfall - guidance.shortfall),
-        ascent=guidance.ascent + rate * (-scene.reference.path - guidance.ascent),
+        ascent=guidance.ascent + rate * (-scene.reference.displacement - guidance.ascent),
     )
     return scene.core.any() & (~known | is_raised(guidance, alpha, tuning)), guidance

@@ -26,7 +26,7 @@ class Reference(NamedTuple):
     """What an honest source is like. One that is not `known` this round changes no record."""
 
     cosines: Array  # of each row with it; zeros for the median source, which has no direction
-    path: Array  # its own cosine with the path
+    displacement: Array  # its own cosine with the displacement
     known: Array
 
 
@@ -35,7 +35,7 @@ class Scene(NamedTuple):
 
     rows: Directions
     copies: Copies
-    path: Array  # each row's cosine with it
+    displacement: Array  # each row's cosine with it
     trusted: Array | None  # the trusted gradient's direction
     reference: Reference
     core: Array
@@ -55,18 +55,25 @@ def spread(deviations: Array, core: Array) -> Array:
 
 
 def _untrusted_reference(
-    guidance: Guidance, rows: Directions, distinct: Array, path: Array, ids: Array, alpha: float
+    guidance: Guidance,
+    rows: Directions,
+    distinct: Array,
+    displacement: Array,
+    ids: Array,
+    alpha: float,
 ) -> tuple[Reference, Guidance]:
     """The median source; or in the other slots of a list, a leader that is elected once.
 
     After a round with a trusted gradient neither is used, and the records carry on as they are.
     """
     unguided = guidance.trusted_rounds == 0
-    median = Reference(jnp.zeros_like(path), quantile(path, distinct, 0.5), unguided)
+    median = Reference(
+        jnp.zeros_like(displacement), quantile(displacement, distinct, 0.5), unguided
+    )
     if alpha > 0.5:
         return median, guidance
     # Alike sources have alike cosines with the rest, so even steps in that order miss no group.
-    ones = rows.usable.astype(path.dtype)
+    ones = rows.usable.astype(displacement.dtype)
     cosines = mean_cosines(rows.units, ones, ones)
     leaders = default_list_size(alpha) - 1
     rank = ((guidance.candidate - 0.5) / leaders * ones.sum()).astype(jnp.int32)
@@ -75,7 +82,7 @@ def _untrusted_reference(
     named = jnp.where(rows.usable & leads, ids, -1)
     index = named.argmax()
     led = Reference(
-        matmul(rows.units, rows.units[index]), path[index], unguided & (named[index] >= 0)
+        matmul(rows.units, rows.units[index]), displacement[index], unguided & (named[index] >= 0)
     )
     guidance = guidance._replace(leader=jnp.maximum(guidance.leader, named[index]))
     return optax.tree.where(guidance.candidate == 0, median, led), guidance
@@ -100,7 +107,7 @@ def may_lack_honest_rows(alpha: float, present: Array, sources: Array | int) -> 
 def _find_core(
     records: Records,
     distinct: Array,
-    path: Array,
+    displacement: Array,
     reference: Reference,
     size: Array,
     tuning: Tuning,
@@ -112,7 +119,9 @@ def _find_core(
     """
     compared = records._replace(
         likeness=follow(records.likeness, reference.cosines, records.reports, tuning.memory),
-        gap=follow(records.gap, path - reference.path, records.reports, tuning.memory),
+        gap=follow(
+            records.gap, displacement - reference.displacement, records.reports, tuning.memory
+        ),
     )
     after = optax.tree.where(reference.known, compared, records)
     before, now = (jnp.abs(x.gap) - x.likeness for x in (records, after))
@@ -131,8 +140,8 @@ def set_scene(
     tuning: Tuning,
 ) -> tuple[Scene, Records, Guidance]:
     """Choose the reference and the core."""
-    path, trusted = marks.units[0], marks.units[1] if len(marks.units) > 1 else None
-    along = matmul(rows.units, path)
+    displacement, trusted = marks.units[0], marks.units[1] if len(marks.units) > 1 else None
+    along = matmul(rows.units, displacement)
     if trusted is None:
         ids = reports.ids.astype(along.dtype)
         reference, guidance = _untrusted_reference(
@@ -140,7 +149,7 @@ def set_scene(
         )
     else:
         reference = Reference(
-            matmul(rows.units, trusted), matmul(path, trusted), marks.spans[1] > 0
+            matmul(rows.units, trusted), matmul(displacement, trusted), marks.spans[1] > 0
         )
         rounds = guidance.trusted_rounds + reference.known.astype(along.dtype)
         guidance = guidance._replace(trusted_rounds=rounds)

@@ -29,7 +29,7 @@ class Directions(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """The path, and then the trusted gradient if there is one, in the units of the rows."""
+    """The displacement, and then the trusted gradient if there is one, in the units of the rows."""
 
     units: Array
     spans: Array

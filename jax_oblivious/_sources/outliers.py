@@ -28,11 +28,11 @@ class Accusations(NamedTuple):
 def accuse(
     scene: Scene, records: Records, alpha: float, tuning: Tuning
 ) -> tuple[Accusations, Records]:
-    """Compare the mean cosines with the path, the core and the reference to the core's own."""
-    core, members = scene.core, scene.core.astype(scene.path.dtype)
+    """Compare the mean cosines with the displacement, the core and the reference to the core's."""
+    core, members = scene.core, scene.core.astype(scene.displacement.dtype)
     with_core = mean_cosines(scene.rows.units, members, members[scene.copies.first])
     with_reference = jnp.where(scene.reference.known, scene.reference.cosines, 0)
-    cosines = jnp.stack([scene.path, with_core, with_reference])
+    cosines = jnp.stack([scene.displacement, with_core, with_reference])
     standard = quantile(cosines, core, 0.5)
     news = cosines - standard[:, None]
     profile = follow(records.profile, news, records.reports[None], tuning.memory)
@@ -44,7 +44,7 @@ def accuse(
     variance = lasting**2 + tuning.allowance**2 + room * (standard / tuning.outlier) ** 2
     chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, tuning.memory))[None]
     z = gaps / jnp.sqrt(variance[:, None] + chance)
-    # Agreeing more than the core is no fault, but a stale source does so with the path alone.
+    # Agreeing more than the core is no fault, but stale sources do so with the displacement alone.
     ahead = (z[0] - z[1].clip(0)).clip(0)
     distance = jnp.sqrt(ahead**2 + squared_norm(z.clip(max=0).T)) / tuning.outlier
     helps = z[2] > (tuning.outlier * distance).clip(1)

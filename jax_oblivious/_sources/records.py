@@ -42,7 +42,7 @@ class Records(NamedTuple):
 
     reports: Array  # how many usable rows it has sent
     likeness: Array  # the running mean of its cosine with the reference
-    gap: Array  # that of its cosine with the path, less the reference's
+    gap: Array  # that of its cosine with the displacement, less the reference's
     size: Array  # that of the logarithm of its length, in typical rows
     accusations: Array  # in how many reports it was accused; old ones are slowly forgiven
     log_odds: Array  # that its rows change with the others', and not against them
@@ -52,7 +52,7 @@ class Records(NamedTuple):
     weight: Array  # of its latest row, from 0 to 1
     confirmed: Array  # 1 while its offset confirms an accusation
     leaf: Array  # 1 more than the number of the leaf that holds its fault, or 0
-    profile: Array  # (3, sources): mean cosines with path, core and reference, less the core's
+    profile: Array  # (3, sources): the mean cosines of `outliers.accuse`, less the core's
     mean: Array  # (columns, sources): the running mean of its sketched rows
 
 
@@ -63,7 +63,7 @@ class Guidance(NamedTuple):
     leader: Array  # the source that is this slot's reference, or -1
     trusted_rounds: Array
     shortfall: Array  # the core's cosine with the trusted gradient, less the update's
-    ascent: Array  # minus the cosine of the trusted gradient with the path
+    ascent: Array  # minus the cosine of the trusted gradient with the displacement
     length: Array  # of a typical row; zero before the first
     offset: Array  # the length of a typical offset, in typical rows
     response: Array  # the typical cosine between one source's change and the others'
@@ -87,8 +87,12 @@ def mean_columns(sources: int) -> int:
     return min(max(2**24 // sources, 32), 128)
 
 
+def guidance_size(columns: int) -> int:
+    return len(Guidance._fields) - 1 + 2 * columns
+
+
 def first_guidance(candidate: Array, columns: int) -> Array:
-    blank = jnp.zeros(len(Guidance._fields) - 1 + 2 * columns, candidate.dtype)
+    blank = jnp.zeros(guidance_size(columns), candidate.dtype)
     return blank.at[0].set(candidate).at[1].set(-1)
 
 

@@ -1,7 +1,7 @@
 """One round: find the core, test every source against it, and say how it went.
 
-The *path* is the sum of all updates so far. Zero rows are hidden from the tests, as absent ones
-are, but they count in the mean.
+The *displacement* is the sum of all updates so far. Zero rows are hidden from the tests, as absent
+ones are, but they count in the mean.
 """
 
 from collections.abc import Callable
@@ -76,7 +76,7 @@ def _judge(
     # A model soon learns a majority's fault, and the evidence fades, so newcomers get less room.
     new = (found.distance**2 * tuning.memory > records.reports) & (found.distance <= 1)
     waits = ~scene.core & (new & (alpha <= 0.5) | alarm.is_raised(guidance, alpha, tuning))
-    records = records._replace(excluded=excluded.astype(scene.path.dtype))
+    records = records._replace(excluded=excluded.astype(scene.displacement.dtype))
     return excluded | waits, found.agreement, records, guidance
 
 
@@ -144,10 +144,10 @@ def weigh_round(
     gather: Callable[[Any], Any] = lambda x: x,
     chosen: bool = False,
 ) -> Round:
-    """Weigh the sketched rows. `marks` are the path, and then the trusted gradient if there is one.
+    """Weigh the sketched rows. `marks` are the displacement, and then any trusted gradient.
 
-    `gather` joins the rows of all devices, which hold the same path and perhaps their own part of
-    the trusted data. `chosen` says that the user has picked a slot of the list.
+    `gather` joins the rows of all devices, which hold the same displacement and perhaps their own
+    part of the trusted data. `chosen` says that the user has picked a slot of the list.
     """
     old, guidance, present = (
         unpack(reports.table),

@@ -308,7 +308,7 @@ def may_split(window: Window, alpha: float) -> Array:
 
 
 def ends_a_stage(step: Array) -> Array:
-    """Stages end at steps 8, 16, 32 and so on, so that reviews on this clock cost a long run little."""
+    """Stages end at steps 8, 16, 32 and so on, so that their reviews cost a long run little."""
     return (step % PERIOD == 0) & ((step & (step - 1) == 0) | (step % _LONGEST_STAGE == 0))
 
 

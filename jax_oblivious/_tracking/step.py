@@ -205,7 +205,7 @@ def follow(
 
 
 def _blend(before: Array, now: Array, rows: Array) -> Array:
-    """A length, a quarter of the way on in logarithms; or all the way if no `rows` are behind it."""
+    """Move a length a quarter of the way, in logarithms; or all the way if it has no `rows` yet."""
     middle = jnp.sqrt(before) * jnp.sqrt(now)
     return jnp.where((rows > 0) & (before > 0), jnp.sqrt(before) * jnp.sqrt(middle), now)
 

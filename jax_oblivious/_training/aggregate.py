@@ -1,4 +1,4 @@
-"""The tracker as an optax transformation."""
+"""One path of the list as an optax transformation."""
 
 from collections.abc import Hashable
 from typing import Any, Literal

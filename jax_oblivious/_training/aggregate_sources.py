@@ -37,7 +37,7 @@ class SourcesState(NamedTuple):
         version: the format version.
         seed: internal; of the sketch.
         records: internal; a column of numbers for each source.
-        path: internal; the sum of all updates so far, like the parameters.
+        path: internal; the displacement, which is the sum of all updates so far.
         guidance: internal; the slot, and where its reference comes from.
     """
 

@@ -46,7 +46,7 @@ class History(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A list of models, one of which followed the true gradient.
+    """A list of models, of which one should have followed the true gradient.
 
     Attributes:
         params: like the parameters, with a leading list axis; the best guess comes first.
@@ -66,7 +66,7 @@ class Solution(NamedTuple):
     def scores(self) -> Array:
         """How tightly each entry's `alpha` share of the rows agrees at its end; lower is better.
 
-        It is the `0.75 * alpha` quantile of the lengths of the gradients there, averaged over the
+        It is about the `0.75 * alpha` quantile of the lengths of the gradients there, over the
         last few steps. It is infinite for an entry that is not valid.
         """
         return scores_of(self.state)

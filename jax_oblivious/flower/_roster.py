@@ -117,7 +117,7 @@ class Roster:
         self.seed = np.asarray(hashing.seed_of(checks.wrap_key(_words(seed))))
         self.guidance = np.asarray(records.first_guidance(jnp.float32(0), _COLUMNS))
         self.records: dict[int, np.ndarray] = {}
-        self.path: Arrays = {}
+        self.displacement: Arrays = {}
 
     def _record(self, node: int) -> records.Records:
         return records.unpack(self.records[node])
@@ -132,13 +132,13 @@ class Roster:
             del self.records[node]
 
     def _sketches(self, model: Arrays, trained: Iterable[Arrays]) -> list[LeafSketches]:
-        """Of each model's delta, and last of the path.
+        """Of each model's delta, and last of the displacement.
 
         The map is linear, so a delta is formed only where a huge constant, such as a causal mask,
         would drown it.
         """
         rng, factors = np.random.default_rng(int(self.seed)), {}
-        for name, leaf in self.path.items():
+        for name, leaf in self.displacement.items():
             blocks = leaf.size // _BLOCK if leaf.size > 4 * _COMBINATIONS * _BLOCK else 0
             normal = rng.standard_normal((_COMBINATIONS, blocks)) / np.sqrt(_COMBINATIONS)
             factors[name] = normal.astype(np.promote_types(model[name].dtype, np.float32))
@@ -155,11 +155,13 @@ class Roster:
             return _projected(own, factors[name]).astype(np.float32)
 
         rows = [[delta(arrays, name) for name in factors] for arrays in trained]
-        rows.append([_projected(self.path[n], x).astype(np.float32) for n, x in factors.items()])
-        entries = tuple(leaf.size for leaf in self.path.values())
+        rows.append(
+            [_projected(self.displacement[n], x).astype(np.float32) for n, x in factors.items()]
+        )
+        entries = tuple(leaf.size for leaf in self.displacement.values())
         return jax.device_get([_sketch(row, self.seed, entries) for row in rows])
 
-    def _start_path(self, model: Arrays) -> None:
+    def _start_displacement(self, model: Arrays) -> None:
         if unfit := [name for name, array in model.items() if array.dtype.kind not in "biuf"]:
             raise TypeError(f"The model's {unfit[0]!r} is {model[unfit[0]].dtype}, not numbers.")
         shapes = {
@@ -167,19 +169,21 @@ class Roster:
         }
         if not any(np.prod(shape) for shape in shapes.values()):
             raise TypeError("The model has no floating-point array to judge the nodes by.")
-        if not self.path:
-            self.path = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-        if shapes != {name: x.shape for name, x in self.path.items()}:
+        if not self.displacement:
+            self.displacement = {
+                name: np.zeros(shape, np.float32) for name, shape in shapes.items()
+            }
+        if shapes != {name: x.shape for name, x in self.displacement.items()}:
             raise ValueError("The model's arrays differ from those that this strategy has trained.")
 
     def judge(
         self, model: Arrays, reports: dict[int, tuple[Arrays, float]], trusted: Arrays | None
     ) -> tuple[dict[int, float], Status]:
         """Each node's share of the next model, from its own model and its number of examples."""
-        if len(self.guidance) != len(records.first_guidance(jnp.float32(0), _COLUMNS)):
+        if len(self.guidance) != records.guidance_size(_COLUMNS):
             raise ValueError(_EARLIER)
         real = _as_real(model, model)
-        self._start_path(real)
+        self._start_displacement(real)
         trained, examples = zip(*reports.values(), strict=True)
         models = [*trained, *([] if trusted is None else [trusted])]
         rows = self._sketches(real, (_as_real(each, model) for each in models))
@@ -197,11 +201,11 @@ class Roster:
         return dict(zip(reports, found.weights.tolist(), strict=False)), Status(int(found.status))
 
     def advance(self, model: Arrays, following: Arrays) -> None:
-        """Add the step that the strategy took to the path."""
+        """Add the step that the strategy took to the displacement."""
         model, following = _as_real(model, model), _as_real(following, model)
-        for name, path in self.path.items():
+        for name, total in self.displacement.items():
             step = _subtract(following[name], model[name])
-            np.add(path, step, out=path, where=np.isfinite(step))
+            np.add(total, step, out=total, where=np.isfinite(step))
 
     def evaluation_shares(self, examples: dict[int, float]) -> dict[int, float]:
         """By the weight of each node's latest training reply, and with the same cap.
@@ -229,7 +233,7 @@ class Roster:
         if self.records:
             stored["nodes"] = np.array(list(self.records), np.uint64)
             stored["records"] = np.stack(list(self.records.values()), axis=1)
-        stored |= {f"path.{name}": x for name, x in self.path.items()}
+        stored |= {f"path.{name}": x for name, x in self.displacement.items()}
         return {name: np.array(x) for name, x in stored.items()}
 
     def load(self, stored: Mapping[str, np.ndarray]) -> None:
@@ -242,4 +246,6 @@ class Roster:
             columns = zip(stored["nodes"].tolist(), np.asarray(stored["records"]).T, strict=False)
             self.records = {node: column.copy() for node, column in columns if column.any()}
         self.guidance, self.seed = np.array(stored["guidance"]), np.array(stored["seed"])
-        self.path = {n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")}
+        self.displacement = {
+            n[5:]: np.array(stored[n]) for n in sorted(stored) if n.startswith("path.")
+        }

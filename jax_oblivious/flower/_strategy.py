@@ -186,9 +186,9 @@ class Robust(Strategy):
         self, sent: Arrays, replies: list[Message], trusted: ArrayRecord | None
     ) -> Arrays:
         """After the first round it stays as it is, so that no later majority can change it."""
-        if self._roster.path and set(self._roster.path) <= set(sent):
+        if self._roster.displacement and set(self._roster.displacement) <= set(sent):
             floats = {name for name, array in sent.items() if array.dtype.kind in "fc"}
-            if floats == set(self._roster.path):
+            if floats == set(self._roster.displacement):
                 return sent
         return _replies.trained_part(sent, replies, trusted)
 

@@ -108,7 +108,7 @@ def summariser(
     s2, quantiles = lax.optimization_barrier((s2, one_d.quantiles(sort(piece.T))))
 
     def start(candidate: PyTree, mass: Array, members: Array | None = None) -> Memory:
-        """Known `members` spare the search for them. A `mass` of zero says that no gap ends them."""
+        """Known `members` need no search. A `mass` of zero says that no gap ends them."""
         row = anchor_rows.like(candidate).deciding().matrix()
         centre = to_coordinates(seed, row)[0]
         if members is None:

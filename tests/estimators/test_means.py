@@ -92,7 +92,7 @@ def test_a_cluster_plus_a_few_strays_takes_no_slot():
 @pytest.mark.parametrize("clean", [44, 50])
 def test_a_lone_cluster_of_about_the_clean_share_takes_one_slot(clean):
     rows = np.random.default_rng(0).normal(size=(200, 3))
-    rows /= norm(rows, 1)[:, None]  # on a sphere, any core is a cap whose mean is off centre
+    rows /= norm(rows, 1)[:, None]  # on a sphere, any small ball is a cap whose mean is off centre
     rows[clean:] *= 1000
     found = decode(rows)
     errors = norm(found.means[found.valid] - rows[:clean].mean(0), 1)

@@ -189,7 +189,7 @@ def test_the_wide_sketch_keeps_cosines_when_two_columns_of_one_leaf_hold_all_the
 
 @pytest.mark.parametrize(("stretch", "one_axis"), [(10.0, True), (1.0, False)])
 def test_an_offset_keeps_to_one_axis_only_if_that_axis_fills_the_window(stretch, one_axis):
-    """The window is far wider than the core either way, as with heavy-tailed clean rows."""
+    """The window is far wider than the candidate either way, as with heavy-tailed clean rows."""
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(2000, 10)).astype("f")
     rows[500:] *= 4

@@ -136,15 +136,15 @@ def test_a_larger_anchor_cancels_contamination_that_overlaps_the_clean_rows():
     assert norm(np.mean(updates, axis=0) - 1) < 0.15 < norm(rows[norm(rows, 1) < 3].mean(0))
 
 
-@pytest.mark.parametrize(("decoy", "core_error"), [(0, 0.0), (0, 1.0), (3, 0.0)])
-def test_an_offset_cancels_contamination_but_not_a_small_core_s_own_error(decoy, core_error):
+@pytest.mark.parametrize(("decoy", "own_error"), [(0, 0.0), (0, 1.0), (3, 0.0)])
+def test_an_offset_cancels_contamination_but_not_a_small_candidate_s_own_error(decoy, own_error):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(2000, 32)).astype("f") / 32**0.5
     rows[600:1500, 0] += rng.uniform(0, 10, 900)
     rows[1500:, 1] += decoy
-    rows[:50, 2] += core_error
-    core = np.float32(np.arange(2000) < 50)
-    recipe, _ = offset_recipe(as_sample(rows, np.float32(1)), jnp.full(2000, 1 / 2000), core)
+    rows[:50, 2] += own_error
+    candidate = np.float32(np.arange(2000) < 50)
+    recipe, _ = offset_recipe(as_sample(rows, np.float32(1)), jnp.full(2000, 1 / 2000), candidate)
     assert norm(rows.mean(0) - recipe.weights @ rows) < 0.2
 
 
