@@ -11,8 +11,10 @@ from jax import Array
 from jax.tree_util import keystr
 
 from jax_oblivious._boundary.arrays import as_examples
+from jax_oblivious._boundary.checks import check_key
 from jax_oblivious._boundary.oracle import Oracle
 from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._jax import hashing
 
 ExampleLoss = Callable[[PyTree, PyTree], Array]
 
@@ -27,7 +29,7 @@ class DatasetOracle:
     masked: Array  # for each example
 
     def __call__(self, key: Array, params: PyTree) -> PyTree:
-        index = jax.random.randint(key, (), 0, len(self.masked))
+        index = hashing.seed_of(check_key(key)) % np.uint32(len(self.masked))
         example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.data)
 
         def scalar(params: PyTree) -> Array:

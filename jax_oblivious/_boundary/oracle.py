@@ -99,11 +99,15 @@ class Replayed:
         return loops.scan(add, optax.tree.zeros_like(self.params, weights.dtype), parts)[0]
 
 
+def _keys(key: Array, count: int) -> Array:
+    return wrap_key(once(hashing.split(once(jax.random.key_data(key)), count)))
+
+
 def draw_batch(
     oracle: Oracle, key: Array, params: PyTree, size: int, microbatch_size: int | None = None
 ) -> tuple[Rows | Replayed, Array]:
     """`size` gradients at `params`, each from a key of its own, and two unused keys."""
-    keys = wrap_key(once(hashing.split(once(jax.random.key_data(key)), size + 2)))
+    keys = _keys(key, size + 2)
     if microbatch_size is None or microbatch_size >= size:
         return query(oracle, keys[2:], params), keys[:2]
     return Replayed(oracle, keys[2:], params, microbatch_size), keys[:2]
@@ -113,9 +117,12 @@ def draw_batches(
     oracle: Oracle, key: Array, params: PyTree, size: int, each: int, microbatch_size: int | None
 ) -> Rows | Replayed:
     """A large batch, drawn `each` rows at a time so that it shares the kernels of a step's."""
-    if size % each or microbatch_size is not None:
+    if size % each:
         return draw_batch(oracle, key, params, size, microbatch_size)[0]
     keys = wrap_key(hashing.split(jax.random.key_data(key), size // each))
+    if microbatch_size is not None:
+        keys = lax.map(lambda key: _keys(key, each + 2)[2:], keys)
+        return Replayed(oracle, keys.ravel(), params, min(microbatch_size, size))
     parts = lax.map(lambda key: draw_batch(oracle, key, params, each)[0], keys)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), parts)
 

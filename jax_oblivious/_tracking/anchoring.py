@@ -29,7 +29,9 @@ def first_sets(
         return listing.ranked((slots - 1).clip(0))
     if not twin:
         return listing.ranked(slots)
-    again = 1 + jnp.cumprod(listing.clusters[listing.order[1:]], dtype=slots.dtype).sum()
+    again = 1 + jnp.cumprod(listing.clusters[listing.order[1:]], dtype=slots.dtype).sum(
+        dtype=slots.dtype
+    )
     return listing.ranked(jnp.where(slots == again, 0, jnp.where(slots > again, slots - 1, slots)))
 
 

@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from jax_oblivious._boundary.checks import Scalar, wrap_key
 from jax_oblivious._boundary.rows import PyTree, Rows
-from jax_oblivious._boundary.status import is_blank
+from jax_oblivious._boundary.status import is_blank, worst_of
 from jax_oblivious._cluster import leaf_units
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import normalized, ratio, squared_norm
+from jax_oblivious._jax.numerics import normalized, ratio, squared_norm, total
 from jax_oblivious._kernels.rotations import from_coordinates
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
@@ -27,7 +27,7 @@ from jax_oblivious._tracking import packed_memory
 from jax_oblivious._tracking.state import Anchor
 from jax_oblivious._tracking.window import Kind, Window
 from jax_oblivious.paper import _small_batch_high_d as small_batches
-from jax_oblivious.paper._small_batch_high_d import Estimate, Memory
+from jax_oblivious.paper._small_batch_high_d import Estimate, Memory, Shifted
 
 _CORRECTED = 12.0  # spreads: a ray within this distance of a mode is used to correct its mean
 
@@ -175,11 +175,16 @@ class Paper(Joint):
 
         return start
 
-    def position(self, seed: Array, memory: Array, view: View) -> PyTree:
-        """The candidate behind a fresh memory."""
-        rows = view.batch
+    def first_shift(self, seed: Array, memory: Array, view: View, window: Window) -> Shift:
+        """That of the batch which gave a fresh `memory`: the candidate itself."""
+        rows, inside = view.batch, view.inside(window)
         centre = self._recalled(memory, rows).reference.centre
-        return rows.unflatten(from_coordinates(seed, centre, rows.width))
+        candidate = rows.unflatten(from_coordinates(seed, centre, rows.width))
+        found = Shifted(jnp.zeros_like(centre), candidate, inside, total(inside), worst_of())
+        estimate = small_batches.estimate(
+            found, rows, self.alpha, view.present, view.sample_weights
+        )
+        return Shift(estimate, window.centre)
 
     def shift(self, seed: Array, anchor: Anchor, memory: Array, view: View) -> tuple[Shift, Array]:
         rows, present, weights = view.batch, view.present, view.sample_weights

@@ -83,7 +83,7 @@ def start(window: Window, alpha: float) -> Majority:
     unit = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(window.noise, jnp.abs(window.centre).max()))))
     edge, zero = ((window.edge / unit) ** 2).clip(max=WIDEST), jnp.zeros_like(unit)
     rows = window.rows.clip(max=_MEMORY)
-    return Majority(unit, window.centre / unit, edge, _ROOM**2 * edge, zero + alpha, zero, rows)
+    return Majority(unit, window.centre / unit, edge, edge, zero + alpha, zero, rows)
 
 
 def _to_probes(sample: Sample, centre: Array) -> tuple[Array, Array]:

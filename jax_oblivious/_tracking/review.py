@@ -146,7 +146,10 @@ def _ends(outward: Array, sample: Sample, alpha: float) -> Array:
     least = jnp.minimum(fewest_clean(alpha, sample.present), sample.usable_rows)
     # A set that is too small to be the clean one counts only if it is all that stands out.
     short = (clarity[_FIRST] > 0.8 * gaps.CLEAR) & (counts >= _FEWEST_DENSE)
-    shows = jnp.where(counts >= least, 2 * (clarity[_FIRST] > 0), short).argmax() + 1
+    shows = (
+        jnp.where(counts < least, short.astype(int), 2 * (clarity[_FIRST] > 0).astype(int)).argmax()
+        + 1
+    )
     # A gap may hold strays, so it shows from a few rows before its place.
     shows = shows.astype(counts.dtype)
     near = (counts >= shows) & (counts <= shows * (1 + _STRAYS) + 1) & (short | (counts >= least))

@@ -127,15 +127,16 @@ def _cut(window: Window, outward: Array, edge: Array, sample: Sample) -> tuple[A
     best = jnp.where(outward < jnp.inf, merit, -jnp.inf).argmax()
     last, following = outward[best].clip(max=FARTHEST), beyond[best]
 
-    # The edge moves halfway to the middle of its gap, and so drifts to where rows are sparsest.
+    # The edge moves towards the middle of its gap, and so drifts to where rows are sparsest. In a
+    # wide gap it goes all the way, to keep up with rows that all grow or shrink.
     held = (last <= edge) & (edge < following)
     edge = jnp.where(held, edge, last * jnp.sqrt((following / last).clip(max=ROOM**2)))
     # Rows that have overflowed will come back, when a loss scale backs off. So it keeps close.
     overflowed = rows - sample.usable_rows > sample.usable_rows / 2
-    drift = (following / edge).clip(max=ROOM) / (edge / last).clip(
-        max=jnp.where(overflowed, ROOM**2, ROOM)
-    )
-    return edge, edge * jnp.sqrt(jnp.sqrt(drift)), rough_log(following / last).clip(max=_WIDEST_GAP)
+    room = jnp.where(overflowed, ROOM**2, ROOM)
+    drift = jnp.sqrt((following / edge).clip(max=ROOM) / (edge / last).clip(max=room))
+    drift = jnp.where(following > ROOM**2 * last, drift, jnp.sqrt(drift))
+    return edge, edge * drift, rough_log(following / last).clip(max=_WIDEST_GAP)
 
 
 def _beside_a_ray(window: Window, offsets: Array, distances: Array, unit: Array) -> Array:

@@ -26,7 +26,6 @@ from jax_oblivious._tracking.window import MATCH, Kind, weights_at
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
-from jax_oblivious.paper._small_batch_high_d import Estimate
 
 _PATIENCE = 24  # batches in a row that may fail to match, as in a burst of faults
 _PROBATION = 16  # but a first anchor that no batch has matched came from a bad batch itself
@@ -147,8 +146,7 @@ def _review(estimator: Joint, seen: _Sighting, view: View, why: renewal.Occasion
 
         def restarted() -> tuple[Any, Shift]:
             memory = estimator.starter(old.seed, view)(window, None)
-            estimate = Estimate(estimator.position(old.seed, memory, view), rows, worst_of())
-            return memory, Shift(estimate, window.centre)
+            return memory, estimator.first_shift(old.seed, memory, view, window)
 
         memory, shift = when(taken, restarted, (memory, shift))
     fresh = (

@@ -203,7 +203,10 @@ class Reviewer:
             begun = majority.start(take(tracks.window, 0), self.estimator.alpha)
             guard = guard._replace(majority=optax.tree.where(first, begun, guard.majority))
 
-        valid, born = (state.valid & ~ends) | fresh | starts, (fresh | starts) & (parents != slots)
+        valid, born = (
+            (state.valid & ~ends) | fresh | starts,
+            (fresh | starts) & (parents.astype(int) != slots),
+        )
         statuses = jnp.where(
             born, int(Status.OK), jnp.where(ends, int(Status.UNUSED), state.status)
         )

@@ -127,7 +127,9 @@ def _runner(
                 state = when(state.step % PERIOD == 0, functools.partial(review, state), state)
             elif review is not None:
                 state = review(state)
-            state, history = loops.scan(step, state, jnp.arange(PERIOD) < length)
+            state, history = loops.scan(
+                step, state, jnp.arange(PERIOD, dtype=length.dtype) < length
+            )
             if loss is not None and after is not None:
                 state = when(state.step == after, lambda: prune(state, loss, keep), state)
             return state, history

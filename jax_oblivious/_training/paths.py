@@ -85,6 +85,7 @@ def key_for(state: DescentState, slot: Array) -> Array:
     return wrap_key(state.key_data ^ hashing.branch(jnp.uint32(0), numbers))
 
 
+@jax.jit
 def scores_of(state: DescentState) -> Array:
     """About the distance from zero that holds `0.75 * alpha` of each path's rows."""
     windows = state.anchor.tracks.window

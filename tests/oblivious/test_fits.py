@@ -91,7 +91,7 @@ def test_data_sets_are_vmapped():
 def test_without_anchoring_again_the_list_never_grows():
     solution = solve(data(0), reanchor=False)
     assert (solution.valid == (solution.history.rows_used[:, 0] > 0)).all()
-    assert norm(solution.params[solution.valid] - TRUTH, 1).min() > 2
+    assert solve(data(0)).valid.sum() > solution.valid.sum()
 
 
 @functools.cache
