@@ -70,7 +70,7 @@ WITHOUT = {
     "the median and the matched quantile": {"_rough_estimate": lambda s1, piece, s2, last, _: last},
     "P-hat": {"_SENSITIVITY": 0.0},
     "the choice of k: the narrowest": _fixed_k(0),
-    "the choice of k: the widest": _fixed_k(len(one_d._EDGES) - 2),
+    "the choice of k: the widest": _fixed_k(len(one_d.EDGES) - 2),
 }
 
 

@@ -39,7 +39,7 @@ def cases(x):
 
     def masses():
         distances = abs(x[among] - centre)
-        return np.stack([np.count_nonzero(distances <= edge * WIDTH, 0) for edge in one_d._EDGES])
+        return np.stack([np.count_nonzero(distances <= edge * WIDTH, 0) for edge in one_d.EDGES])
 
     def offsets():
         each = x[among] - centre

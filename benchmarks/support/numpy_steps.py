@@ -13,7 +13,7 @@ from jax_oblivious._kernels import rotations
 from jax_oblivious._tracking import packed_memory
 from jax_oblivious.paper import _small_batch_1d as ours
 
-EDGES = np.array(ours._EDGES)
+EDGES = np.array(ours.EDGES)
 
 
 def _p_hat_matrices():

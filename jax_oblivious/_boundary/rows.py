@@ -88,6 +88,9 @@ class Rows:
         """A vector as one more such row."""
         return dataclasses.replace(one_row(tree, self.dtype, self.counters), scales=self.scales)
 
+    def taken(self, indices: Array) -> "Rows":
+        return dataclasses.replace(self, leaves=[leaf[indices] for leaf in self.leaves])
+
     def wide_sketch(self, seed: Array) -> wide.LeafSketches:
         return wide.sketch_leaves(self.deciding().leaves, seed, self.dtype)
 

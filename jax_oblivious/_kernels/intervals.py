@@ -5,7 +5,7 @@ An entry that is not finite lies outside every window.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -26,24 +26,30 @@ class Moments(NamedTuple):
     variance: Array  # of one entry
 
 
+def pack_counts(conditions: list[Array], rows: int) -> list[Array]:
+    """Integers that can be added up over so many `rows`. A count needs few bits, so they share."""
+    bits = rows.bit_length()
+    fields = 32 // bits
+    each = [x.astype(jnp.uint32) << bits * (i % fields) for i, x in enumerate(conditions)]
+    return [functools.reduce(jnp.add, each[i : i + fields]) for i in range(0, len(each), fields)]
+
+
+def unpack_counts(sums: list[Array], count: int, rows: int, dtype: Any) -> Array:
+    """The `count` totals in sums of `pack_counts`, stacked."""
+    bits = rows.bit_length()
+    fields = 32 // bits
+    counts = (sums[i // fields] >> bits * (i % fields) & 2**bits - 1 for i in range(count))
+    return jnp.stack([x.astype(jnp.int32).astype(dtype) for x in counts])
+
+
 def count_each(conditions: Callable[..., list[Array]], sample: Array, *others: Array) -> Array:
     """For each coordinate, how many rows satisfy each of `conditions(sample, *others)`.
 
-    A count needs few bits, so several share one integer, and one pass over the rows. The result
-    has the sample's dtype.
+    It takes one pass over the rows. The result has the sample's dtype.
     """
-    bits = len(sample).bit_length()
-    fields, count = 32 // bits, len(jax.eval_shape(conditions, sample, *others))
-
-    def words(*rows: Array) -> list[Array]:
-        each = [
-            x.astype(jnp.uint32) << bits * (i % fields) for i, x in enumerate(conditions(*rows))
-        ]
-        return [functools.reduce(jnp.add, each[i : i + fields]) for i in range(0, count, fields)]
-
-    sums = sum_down(words, sample, *others)
-    counts = (sums[i // fields] >> bits * (i % fields) & 2**bits - 1 for i in range(count))
-    return jnp.stack([x.astype(jnp.int32).astype(sample.dtype) for x in counts])
+    rows, count = len(sample), len(jax.eval_shape(conditions, sample, *others))
+    sums = sum_down(lambda *x: pack_counts(conditions(*x), rows), sample, *others)
+    return unpack_counts(sums, count, rows, sample.dtype)
 
 
 def conditional_mean(x: Array, centre: Array, radius: Array) -> Moments:

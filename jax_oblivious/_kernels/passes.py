@@ -5,6 +5,7 @@ and does not vectorise an integer reduction, so there the same sums are arranged
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,19 +55,18 @@ def sum_down(term: Callable[..., Any], sample: Array, *others: Array) -> Any:
     return lax.platform_dependent(sample, *others, cpu=cpu, default=default)
 
 
-def in_cached_blocks(function: Callable[..., Array], sample: Array, *others: Array) -> Array:
-    """`function(sample, *others)`, a few rows at a time. The last two blocks may overlap."""
-    size = min(max(_CACHED // sample.shape[1], 1), _MOST_ROWS, len(sample))
-    like = jax.eval_shape(function, *(x[:size] for x in (sample, *others)))
+def in_cached_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)`, a few rows at a time. The last two blocks may overlap."""
+    rows, width = len(arrays[0]), sum(math.prod(x.shape[1:]) for x in arrays)
+    size = min(max(_CACHED // width, 1), _MOST_ROWS, rows)
+    like = jax.eval_shape(function, *(x[:size] for x in arrays))
 
     def block(number: Array, results: Array) -> Array:
-        part = function(
-            *(lax.dynamic_slice_in_dim(x, number * size, size) for x in (sample, *others))
-        )
+        part = function(*(lax.dynamic_slice_in_dim(x, number * size, size) for x in arrays))
         return lax.dynamic_update_slice_in_dim(results, part, number * size, 0)
 
-    blank = jnp.zeros((len(sample), *like.shape[1:]), like.dtype)
-    return loops.wide_loop(-(-len(sample) // size), block, blank)
+    blank = jnp.zeros((rows, *like.shape[1:]), like.dtype)
+    return loops.wide_loop(-(-rows // size), block, blank)
 
 
 def map_rows(function: Callable[..., Array], sample: Array, *others: Array) -> Array:

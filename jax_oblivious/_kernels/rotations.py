@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -87,6 +88,11 @@ def written_out(matrix: Array, x: Array) -> Array:
     return once(functools.reduce(lax.add, terms))
 
 
+def _cosines(length: int) -> np.ndarray:
+    points = np.arange(length) + 0.5
+    return math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
+
+
 def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
     """Transform each axis of a row that is folded into an array of these `lengths`.
 
@@ -95,9 +101,7 @@ def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
     """
     shape, after = x.shape, 1
     for length in reversed(lengths):
-        points = np.arange(length) + 0.5
-        cosines = math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
-        matrix = jnp.asarray(cosines, x.dtype)
+        matrix = jnp.asarray(_cosines(length), x.dtype)
         if after == 1:
             x = matmul(x.reshape(-1, length), matrix)
         else:
@@ -122,6 +126,24 @@ def to_coordinates(seed: Array, rows: Array) -> Array:
     dim = rows.shape[1]
     signed = rows * _signs(seed, dim, rows.dtype)[None]
     return _cosine_transforms(jnp.pad(signed, ((0, 0), (0, padded_size(dim) - dim))), _factors(dim))
+
+
+def first_coordinates(seed: Array, dim: int, dtype: Any) -> Callable[[Array], Array]:
+    """`to_coordinates`, but only the coordinates whose index along the first factor is zero.
+
+    They depend on every entry of a row, and cost one pass over it.
+    """
+    first, *others = _factors(dim)
+    size = math.prod(others)
+    factors = jnp.repeat(jnp.asarray(_cosines(first)[0], dtype), size)[:dim]
+    factors = once(_signs(seed, dim, dtype) * factors)
+
+    def rotate(rows: Array) -> Array:
+        terms = [rows[:, i : i + size] * factors[None, i : i + size] for i in range(0, dim, size)]
+        terms[-1] = once(jnp.pad(terms[-1], ((0, 0), (0, -dim % size))))
+        return _cosine_transforms(once(functools.reduce(lax.add, terms)), tuple(others))
+
+    return rotate
 
 
 def from_coordinates(seed: Array, vector: Array, dim: int) -> Array:

@@ -106,14 +106,16 @@ def extent_of(sample: Array, centre: Array, members: Array, at_gap: Array) -> Ex
     return Extent(jnp.where(at_gap, reach, otherwise), last * jnp.sqrt(ratio(square, count)))
 
 
-def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:
-    """Which rows are usable and not far.
+def reach_for(sample: Array, distances: Array, reach: Array, expected: Array | float) -> Array:
+    """`reach`; or infinity if under half of the `expected` share are near, as if the noise grew."""
+    near, usable = totals(sample.dtype, distances <= reach, jnp.isfinite(sample[:, 0]))
+    return jnp.where((near >= expected * usable / 2) & (reach > 0), reach, jnp.inf)
 
-    If under half of the `expected` share are near, as when the noise has grown, all rows stay.
-    """
-    near, usable = row_distances(sample, centre) <= reach, jnp.isfinite(sample[:, 0])
-    enough = near.sum(dtype=sample.dtype) >= expected * usable.sum(dtype=sample.dtype) / 2
-    return usable & (near | ~enough | (reach == 0))
+
+def near_rows(sample: Array, centre: Array, reach: Array, expected: Array | float) -> Array:
+    """Which rows are usable and not far."""
+    distances = row_distances(sample, centre)
+    return jnp.isfinite(sample[:, 0]) & (distances <= reach_for(sample, distances, reach, expected))
 
 
 def common_cluster(

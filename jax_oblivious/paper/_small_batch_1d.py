@@ -32,7 +32,7 @@ _PIECE = 4.0  # rows sorted, times 1 / alpha^2: enough for a quantile to land am
 _LEAST_PIECE = 64  # and at least four for each quantile
 _BINS = 12  # in the distance that holds half of the clean rows, so that P-hat's band is narrow
 _SIGMA = 18  # in bins, if the noise is normal
-_EDGES = (40, 64, 104, 168, 272, 440, 712, 1152)  # in bins; all but the last are the ks
+EDGES = (40, 64, 104, 168, 272, 440, 712, 1152)  # in bins; all but the last are the ks
 _SENSITIVITY = 2.5  # per unit of the paper's ratio; 2.2 for an even density, then tuned on digits
 _STRAYS = 1e-3  # a share of the rows that counts as none
 LOST = 0.25  # a window with less than this part of its mass has lost its cluster
@@ -65,15 +65,23 @@ class Fit(NamedTuple):
     near: Array  # for each row, whether it was let into the windows
 
 
+class Windows(NamedTuple):
+    """What the windows of one sample hold."""
+
+    near: Array  # which rows were let in
+    counts: Array  # (edges, coordinates)
+    offsets: Callable[[Array, Array], Array]  # their sum, given each k's index and radius
+
+
 def blank_reference(coordinates: int, dtype: jnp.dtype) -> Reference:
-    leading = (), (_QUANTILES,), (2,), (len(_EDGES),), (len(_EDGES) - 1,)
+    leading = (), (_QUANTILES,), (2,), (len(EDGES),), (len(EDGES) - 1,)
     fields = [jnp.zeros((*shape, coordinates), dtype) for shape in leading]
     return Reference._make([*fields, *(jnp.zeros((), dtype) for _ in range(4))])
 
 
 def first_radius(spread: Array) -> Array:
     """That of the narrowest window, for a `half_width`."""
-    return _EDGES[0] / _BINS * spread
+    return EDGES[0] / _BINS * spread
 
 
 def usable_rows(sample: Array) -> Array:
@@ -141,14 +149,14 @@ def _counts(sample: Array, among: Array, centre: Array, width: Array) -> Array:
 
     def within(rows: Array, widths: Array) -> list[Array]:
         distances = jnp.abs(rows - centre[None])
-        return [distances <= edge * widths[:, None] for edge in _EDGES]
+        return [distances <= edge * widths[:, None] for edge in EDGES]
 
     # If the distances were masked instead, XLA would store every comparison on a GPU.
     return count_each(within, sample, jnp.where(among, width, -1))
 
 
 def _ranks(sample: Array, centres: list[Array], width: Array) -> Array:
-    reach = _EDGES[0] * width
+    reach = EDGES[0] * width
     ends = [centre + side for centre in centres for side in (-reach, reach)]
     counts = count_each(lambda rows: [rows < end[None] for end in ends], sample)
     return ratio(counts.reshape(len(centres), 2, -1), usable_rows(sample))
@@ -162,7 +170,7 @@ def summarise(
     Rows beyond a positive `reach` are left out of both samples' windows.
     """
     width = spread / _BINS + resolution(jnp.abs(centre).max()) / _BINS
-    radii, near = jnp.asarray(_EDGES[:-1], s2.dtype) * width, near_rows(s2, centre, reach, 0.0)
+    radii, near = jnp.asarray(EDGES[:-1], s2.dtype) * width, near_rows(s2, centre, reach, 0.0)
     counts, rows = _counts(s2, near, centre, width), usable_rows(s2)
     means = ratio(lax.map(lambda radius: _offsets(s2, near, centre, radius), radii), counts[:-1])
     ranks, masses = _ranks(s2, [centre], width)[0], ratio(counts, rows)
@@ -194,7 +202,7 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     return jnp.choose(_mismatch(_ranks(s1, starts, width), s2).argmin(0), starts, mode="clip")
 
 
-def _still_fits(s1: Array, s2: Reference, position: Array) -> Array:
+def still_fits(s1: Array, s2: Reference, position: Array) -> Array:
     """Whether every window holds its rows, at ranks that are the reference's up to chance."""
     ranks, share = _ranks(s1, [position], s2.width), s2.ranks[1] - s2.ranks[0]
     held = ranks[0, 1] - ranks[0, 0] > LOST * share
@@ -223,11 +231,11 @@ def choose_k(masses: list[Array], rows: Array) -> tuple[Array, Array]:
 
     The sums are written out, so that one kernel does all this and stores no table.
     """
-    shells, (p_hat, total) = shells_of(masses), p_hat_of_shells(_EDGES)
-    squares = np.tri(len(_EDGES)) * ((np.array(_EDGES) + np.array((0, *_EDGES[:-1]))) / 2) ** 2
+    shells, (p_hat, total) = shells_of(masses), p_hat_of_shells(EDGES)
+    squares = np.tri(len(EDGES)) * ((np.array(EDGES) + np.array((0, *EDGES[:-1]))) / 2) ** 2
     index, least = jnp.zeros(shells[0].shape, jnp.int32), jnp.full_like(shells[0], jnp.inf)
     sensitivities = []
-    for i, k in enumerate(_EDGES[:-1]):
+    for i, k in enumerate(EDGES[:-1]):
         crossing = ratio(_combine(k * p_hat[i], shells), _combine(total[i], shells))
         sensitivities.append(jnp.minimum(_SENSITIVITY * crossing, _MAX_SENSITIVITY))
         damped = masses[i] * (1 - sensitivities[i])
@@ -245,6 +253,34 @@ def _holds_the_cluster(s2: Reference) -> Array:
     return ((s2.masses[-1] - s2.masses[-2] < _STRAYS) & (jnp.abs(s2.means[-1]) <= s2.width)).all()
 
 
+def search(
+    s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None = None
+) -> tuple[Array, Array]:
+    """Steps 1 to 4: each window's position, and the width of a bin."""
+    piece = sorted_piece(s1, alpha) if ordered is None else ordered
+    # A is fixed, unless the rows lie so far out that rounding blurs its bins.
+    middle = jnp.abs(quantiles(piece)).min(0).max()
+    width = jnp.maximum(s2.width, resolution(middle) / _BINS)
+    position = _rough_estimate(s1, piece, s2, start, width)
+    return recentred(s1, position, EDGES[0] * width, alpha), width
+
+
+def refine(s2: Reference, windows: Windows, position: Array, width: Array, rows: Array) -> Fit:
+    """Steps 7 to 10: choose each k, and add the difference of the conditional means."""
+    counts = windows.counts
+    masses = [(ratio(own, rows) + other) / 2 for own, other in zip(counts, s2.masses, strict=True)]
+    index, sensitivity = choose_k(masses, rows)
+    index = once(jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index))
+    count, expected_mass, expected_mean = (
+        lax.select_n(index, *list(table)[: len(s2.means)])
+        for table in (counts, s2.masses, s2.means)
+    )
+    radius = jnp.asarray(EDGES, width.dtype)[index] * width
+    mean = ratio(windows.offsets(index, radius), count)
+    t = position - s2.centre + jnp.where(count > 0, mean - expected_mean, 0)
+    return Fit(t, radius, sensitivity, ratio(count, rows), expected_mass, windows.near)
+
+
 def shift_1d(
     s1: Array,
     reference: Callable[[], Reference],
@@ -259,33 +295,18 @@ def shift_1d(
     s2 = reference()
     chex.assert_shape(s1, (None, len(s2.centre)))
     chex.assert_equal_shape([last, s2.centre])
-    start, rows = s2.centre + last, usable_rows(s1)
+    start = s2.centre + last
 
-    def search() -> tuple[Array, Array]:
-        piece = sorted_piece(s1, alpha) if ordered is None else ordered
-        # Step 4: A is fixed, unless the rows lie so far out that rounding blurs its bins.
-        middle = jnp.abs(quantiles(piece)).min(0).max()
-        width = jnp.maximum(s2.width, resolution(middle) / _BINS)
-        position = _rough_estimate(s1, piece, reference(), start, width)
-        return recentred(s1, position, _EDGES[0] * width, alpha), width
+    def searched() -> tuple[Array, Array]:
+        return search(s1, reference(), start, alpha, ordered)
 
     if len(last) < _MANY:
-        position, width = search()
+        position, width = searched()
     else:
-        position, width = skipping(~_still_fits(s1, s2, start), search, (start, s2.width))
+        position, width = skipping(~still_fits(s1, s2, start), searched, (start, s2.width))
 
     # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
     near = near_rows(s1, position, s2.reach, s2.near)
     counts = _counts(s1, near, position, width)
-    masses = [(ratio(own, rows) + other) / 2 for own, other in zip(counts, s2.masses, strict=True)]
-    index, sensitivity = choose_k(masses, rows)
-    index = once(jnp.where(_holds_the_cluster(s2), len(s2.means) - 1, index))
-    count, expected_mass, expected_mean = (
-        lax.select_n(index, *list(table)[: len(s2.means)])
-        for table in (counts, s2.masses, s2.means)
-    )
-    # Step 10: add the difference of the conditional means.
-    radius = jnp.asarray(_EDGES, width.dtype)[index] * width
-    mean = ratio(_offsets(s1, near, position, radius[None]), count)
-    t = position - s2.centre + jnp.where(count > 0, mean - expected_mean, 0)
-    return Fit(t, radius, sensitivity, ratio(count, rows), expected_mass, near)
+    windows = Windows(near, counts, lambda _, radius: _offsets(s1, near, position, radius[None]))
+    return refine(s2, windows, position, width, usable_rows(s1))

@@ -4,6 +4,7 @@ One rotation serves a whole run, so that the anchor's rows are summarised once. 
 amplification, which would split the few clean rows again.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -24,10 +25,15 @@ from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
 from jax_oblivious._jax.selection import sort, spread_rows
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
-from jax_oblivious._kernels.passes import map_rows
-from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
+from jax_oblivious._kernels.passes import in_cached_blocks, map_rows
+from jax_oblivious._kernels.rotations import (
+    first_coordinates,
+    from_coordinates,
+    padded_size,
+    to_coordinates,
+)
 from jax_oblivious._shift.result import ShiftEstimate, error_bar
-from jax_oblivious.paper import _far_rows
+from jax_oblivious.paper import _far_rows, _streaming
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
 
@@ -86,6 +92,17 @@ def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
 
     given = jnp.ones(rows.size, bool) if present is None else present
     return map_rows(turn, rows.deciding().matrix(), given)
+
+
+def _rotate_to_first(seed: Array, rows: Rows, present: Array | None) -> Array:
+    """The first few coordinates of `rotate`."""
+    turn = first_coordinates(seed, rows.width, rows.dtype)
+
+    def block(*leaves: Array) -> Array:
+        return turn(dataclasses.replace(rows, leaves=list(leaves)).deciding().matrix())
+
+    given = jnp.ones(rows.size, bool) if present is None else present
+    return _unusable_as_infinite(in_cached_blocks(block, *rows.leaves), given, 1)
 
 
 def _at_least_sigma(spread: Array, sigma: Array | None, coordinates: int) -> Array:
@@ -153,10 +170,28 @@ def find_shift(
 
     Which rows lie inside costs a pass, so it is found only for `weighted` rows or for counters.
     """
-    s1, (s2, last) = rotate(seed, rows, present), recall()
-    usable = one_d.usable_rows(s1)
-    fit = one_d.shift_1d(s1, lambda: recall().reference, last, alpha)  # Step 3
+    s2, last = recall()
 
+    def fitted(s1: Array, fit: Fit) -> tuple[Fit, Array]:
+        if weighted or rows.counters:
+            few = slice(s1.shape[1])
+            inside = one_d.rows_inside(s1, (s2.centre + fit.t)[few], fit.radius[few])
+            fit = fit._replace(near=fit.near & inside)
+        return fit, one_d.usable_rows(s1)
+
+    def stored() -> tuple[Fit, Array]:
+        s1 = rotate(seed, rows, present)
+        return fitted(s1, one_d.shift_1d(s1, lambda: recall().reference, last, alpha))  # Step 3
+
+    def streamed() -> tuple[Fit, Array]:
+        first, whole = _rotate_to_first(seed, rows, present), lambda: rotate(seed, rows, present)
+        return fitted(
+            first,
+            _streaming.shift_1d(seed, rows, first, whole, lambda: recall().reference, last, alpha),
+        )
+
+    wide = rows.width >= _streaming.WIDE
+    fit, usable = lax.platform_dependent(cpu=streamed, default=stored) if wide else stored()
     lost = fit.mass < one_d.LOST * fit.expected_mass
     changed = _mismatched(fit, usable, s2.rows) | lost
     mass, lost_share, changed_share = one_d.means_of(fit.mass, lost, changed)
@@ -169,10 +204,7 @@ def find_shift(
     )
     shift = jnp.where(lost | is_blank(status), last, fit.t)
     position = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
-    inside = fit.near
-    if weighted or rows.counters:
-        inside &= one_d.rows_inside(s1, s2.centre + shift, fit.radius)
-    return Shifted(shift, position, inside.astype(s1.dtype), rows_used, status)
+    return Shifted(shift, position, fit.near.astype(rows.dtype), rows_used, status)
 
 
 def estimate(

@@ -160,7 +160,7 @@ def test_the_reach_lies_in_the_gap_though_the_mass_is_a_little_off(mass, count):
 def test_k_keeps_its_edge_clear_of_a_heavy_band_and_widens_without_one():
     def chosen(*shells):
         masses = list(jnp.cumsum(jnp.array(shells))[:, None])
-        return one_d._EDGES[int(one_d.choose_k(masses, jnp.float32(256))[0][0])]
+        return one_d.EDGES[int(one_d.choose_k(masses, jnp.float32(256))[0][0])]
 
     assert chosen(0.24, 0.01, 0, 0, 0, 0.75, 0, 0) == 168  # the band lies from 272 to 440
     assert chosen(0.24, 0.01, 0, 0, 0, 0, 0, 0) == 712
