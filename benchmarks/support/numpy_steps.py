@@ -12,6 +12,7 @@ import scipy.fft
 from jax_oblivious._kernels import rotations
 from jax_oblivious._tracking import packed_memory
 from jax_oblivious.paper import _small_batch_1d as ours
+from jax_oblivious.paper._small_batch_high_d import WIDE
 
 EDGES = np.array(ours.EDGES)
 
@@ -88,7 +89,7 @@ def step(rows, signs, memory, alpha):
     (count, dim), s2 = rows.shape, memory.reference
     x = transform(np.pad(rows * signs, ((0, 0), (0, len(s2.centre) - dim))), dim)
     position = s2.centre + memory.shift
-    if len(position) < ours._MANY or not _still_fits(x, s2, position):
+    if len(position) < WIDE or not _still_fits(x, s2, position):
         position = _rough_estimate(x, s2, position, alpha)
 
     offsets = x - position

@@ -106,10 +106,27 @@ def map_live(function: Callable[[Array, Any], Any], paths: Any, live: Array, at_
     return loops.fori_loop(0, max_over_vmap(groups), advance, paths)
 
 
-def paths_at_once(slots: int, bytes_each: int, budget: int | None) -> int:
-    """How many paths to vectorise. Without a `budget`, a CPU is fastest with one at a time.
+def map_live_within(
+    function: Callable[[Array, Any], Any],
+    paths: Any,
+    live: Array,
+    bytes_each: int,
+    budget: int | None,
+) -> Any:
+    """`map_live` in groups that fit `budget`. Without one, a CPU takes one path at a time.
 
     Most of a list is usually dead, and a group costs as much however few of its paths are live.
     """
-    usual = 0 if jax.default_backend() == "cpu" else ACCELERATOR_BUDGET
-    return min(block_size(slots, bytes_each, budget or usual), math.ceil(slots / _LEAST_GROUPS))
+    cpu, default = (
+        min(
+            block_size(len(live), bytes_each, budget or usual), math.ceil(len(live) / _LEAST_GROUPS)
+        )
+        for usual in (0, ACCELERATOR_BUDGET)
+    )
+    if cpu == default:
+        return map_live(function, paths, live, cpu)
+    function = jax.jit(function)  # so that it is traced once for both
+    return lax.platform_dependent(
+        cpu=lambda: map_live(function, paths, live, cpu),
+        default=lambda: map_live(function, paths, live, default),
+    )

@@ -4,18 +4,16 @@ A batched `lax.cond` runs both branches, and a loop with a batched bound copies 
 every round. Deciding once for the whole batch keeps them real branches and plain loops.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jax_oblivious._jax.loops import vary
-from jax_oblivious._jax.numerics import from_words, to_words
 
 
 @custom_vmap
@@ -49,37 +47,30 @@ def when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     )
 
 
-def skipping(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`when` on the CPU. An accelerator always computes, and so makes no trip to the host."""
-    compute = jax.jit(compute)  # so that it is traced once for both
-    return lax.platform_dependent(
-        cpu=lambda: when(condition, compute, otherwise),
-        default=lambda: vary(optax.tree.where(condition, compute(), otherwise)),
-    )
-
-
 def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`when`, for many small arrays.
 
     A branch copies each result. On an accelerator every copy is a launch, so there they travel as
-    one vector. On the CPU copies cost less than packing them does.
+    one vector for each dtype. On the CPU copies cost less than packing them does.
     """
     compute = jax.jit(compute)  # so that it is traced once for both
     return lax.platform_dependent(
         cpu=lambda: when(condition, compute, otherwise),
-        default=lambda: when_as_one_vector(condition, compute, otherwise),
+        default=lambda: _when_as_vectors(condition, compute, otherwise),
     )
 
 
-def when_as_one_vector(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def _when_as_vectors(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     leaves, structure = jax.tree.flatten(otherwise)
+    dtypes = dict.fromkeys(leaf.dtype for leaf in leaves)
 
-    def pack(tree: Any) -> Array:
-        return jnp.concatenate([to_words(leaf) for leaf in jax.tree.leaves(tree)])
+    def pack(tree: Any) -> list[Array]:
+        flat = [leaf.ravel() for leaf in jax.tree.leaves(tree)]
+        return [jnp.concatenate([x for x in flat if x.dtype == dtype]) for dtype in dtypes]
 
-    def restore(part: Array, like: Array) -> Array:
-        return from_words(part, like.dtype).reshape(like.shape)
+    def parts(vector: Array) -> Iterator[Array]:
+        sizes = [leaf.size for leaf in leaves if leaf.dtype == vector.dtype]
+        return iter(lax.split(vector, sizes))
 
-    ends = np.cumsum([leaf.size * max(leaf.dtype.itemsize // 4, 1) for leaf in leaves])
-    parts = jnp.split(when(condition, lambda: pack(compute()), pack(otherwise)), ends[:-1])
-    return jax.tree.unflatten(structure, map(restore, parts, leaves))
+    found = {x.dtype: parts(x) for x in when(condition, lambda: pack(compute()), pack(otherwise))}
+    return jax.tree.unflatten(structure, [next(found[x.dtype]).reshape(x.shape) for x in leaves])

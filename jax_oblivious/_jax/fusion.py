@@ -26,8 +26,11 @@ def stack_in_one_kernel(parts: Sequence[Array], axis: int = 0) -> Array:
 
 
 def totals(dtype: Any, *arrays: Array) -> tuple[Array, ...]:
-    """Each array's sum along the last axis. On the CPU that is one kernel, not three for each."""
-    operands, zero = tuple(x.astype(dtype) for x in arrays), np.zeros((), dtype)
+    """Each array's sum along the last axis. On the CPU that is one kernel, not three for each.
+
+    They serve decisions, and have no derivative: JAX cannot take it where only some of them vary.
+    """
+    operands, zero = tuple(lax.stop_gradient(x.astype(dtype)) for x in arrays), np.zeros((), dtype)
 
     def add(sums: tuple[Array, ...], terms: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(map(lax.add, sums, terms))

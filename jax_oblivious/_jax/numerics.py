@@ -90,20 +90,6 @@ def copies(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
 
 
-def to_words(x: Array) -> Array:
-    """The bits of booleans or of 32-bit or 64-bit numbers, as a vector of `uint32`."""
-    wide = x.astype(jnp.uint32) if x.dtype == bool else x
-    return lax.bitcast_convert_type(wide, jnp.uint32).ravel()
-
-
-def from_words(words: Array, dtype: Any) -> Array:
-    """The inverse of `to_words`, as a vector."""
-    if dtype == jnp.bool:
-        return words != 0
-    wide = jnp.dtype(dtype).itemsize == 8
-    return lax.bitcast_convert_type(words.reshape(-1, 2) if wide else words, dtype)
-
-
 def resolution(size: Array) -> Array:
     """The distance below which two numbers of this size cannot be told apart; never zero."""
     info = jnp.finfo(size.dtype)

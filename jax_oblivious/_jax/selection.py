@@ -3,11 +3,14 @@
 XLA's CPU backend sorts integers four times faster than floats, and counts faster still.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.bits import from_bits, to_bits
 from jax_oblivious._jax.numerics import matmul
 
 
@@ -17,13 +20,12 @@ def _flip_negatives(bits: Array) -> Array:
 
 def to_ordinal(x: Array) -> Array:
     """Integers in the same order as the floats `x`."""
-    return _flip_negatives(lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
+    return _flip_negatives(to_bits(x))
 
 
 def from_ordinal(ordinal: Array) -> Array:
     """The inverse of `to_ordinal`."""
-    dtype = jnp.dtype(f"float{8 * ordinal.dtype.itemsize}")
-    return lax.bitcast_convert_type(_flip_negatives(ordinal), dtype)
+    return from_bits(_flip_negatives(ordinal))
 
 
 def midpoint(low: Array, high: Array) -> Array:
@@ -53,14 +55,9 @@ def _extremes(x: Array) -> tuple[Array, Array]:
     )
 
 
-def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
-    """The `k`-th smallest (from 1) of NaN-free floats along the last axis, by counting.
-
-    With `exact=False` it takes half the steps and may be up to 1% too high.
-    """
+def _kth_by_counting(x: Array, k: Array, exact: bool) -> Array:
     ordinals = to_ordinal(x)
     ones = jnp.ones(x.shape[-1], jnp.float32)
-    k = jnp.asarray(k).astype(jnp.float32)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -71,6 +68,23 @@ def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
 
     steps = 8 * x.dtype.itemsize if exact else jnp.finfo(x.dtype).nexp + 8
     return from_ordinal(loops.fori_loop(0, steps, halve, _extremes(ordinals))[1])
+
+
+def _kth_by_sorting(x: Array, k: Array) -> Array:
+    index = (jnp.ceil(k).astype(jnp.int32) - 1).clip(0, x.shape[-1] - 1)
+    return jnp.take_along_axis(sort(x), jnp.broadcast_to(index, x.shape[:-1])[..., None], -1)[
+        ..., 0
+    ]
+
+
+def kth_smallest(x: Array, k: Array | int, *, exact: bool = True) -> Array:
+    """The `k`-th smallest (from 1) of NaN-free floats along the last axis.
+
+    The CPU counts, and with `exact=False` it takes half the passes and may be up to 1% too high.
+    On an accelerator one sort launches far fewer kernels than those passes would.
+    """
+    cpu, rank = functools.partial(_kth_by_counting, exact=exact), jnp.asarray(k).astype(jnp.float32)
+    return lax.platform_dependent(x, rank, cpu=cpu, default=_kth_by_sorting)
 
 
 def spread_indices(seed: Array, allowed: Array, count: int) -> Array:

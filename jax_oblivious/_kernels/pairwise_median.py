@@ -11,11 +11,13 @@ be a round trip to the host, so it bisects the float's bits in a fixed number of
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import loops
@@ -24,7 +26,10 @@ from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.selection import from_ordinal, midpoint, sort, to_ordinal
 
 _MOST_PARTS = 256  # of each axis of the coarse table
-_MOST_SORTED = 4096  # columns; from here on the table of all differences takes too much memory
+# Columns up to which a small table is sorted. The CPU compiles that sooner, and an accelerator does
+# it in one kernel, but the table of all differences takes memory.
+_MOST_SORTED = 32, 4096
+_MOST_COMPARED = 384**2  # entries: beyond this, comparing all would cost more than the searches
 _SHORT = 256  # up to this length a column's time goes on its loops, not its arithmetic
 
 
@@ -86,23 +91,43 @@ class _Table(NamedTuple):
         return jnp.where(lower == upper, lower, _difference(lower / 2, -upper / 2))
 
 
+def _least_that_is(enough: Callable[[Array], Array], like: Array) -> Array:
+    """The least floats that are `enough`, bit by bit. A loop would add two kernels to each bit."""
+    infinity = to_ordinal(jnp.array(jnp.inf, like.dtype))
+    info = jnp.iinfo(infinity.dtype)
+
+    def lower(found: Array, step: Array) -> tuple[Array, None]:
+        tried = found - step  # the first step wraps round, from the largest integer to -1
+        return jnp.where(enough(from_ordinal(tried.clip(~infinity, infinity))), tried, found), None
+
+    steps = np.array([info.min, *(1 << bit for bit in reversed(range(info.bits - 1)))], info.dtype)
+    found = loops.scan(lower, jnp.full(like.shape, info.max, info.dtype), steps, unroll=True)[0]
+    return from_ordinal(found.clip(~infinity, infinity))
+
+
 def by_bisection(table: _Table) -> Array:
-    def count(ordinal: Array) -> Array:
+    def count(pivot: Array) -> Array:
         found = jnp.zeros(len(table.a), jnp.int32)
         for bit in reversed(range(len(table.b).bit_length())):
-            found = table.advance(found, 1 << bit, table.n, from_ordinal(ordinal))
+            found = table.advance(found, 1 << bit, table.n, pivot)
         return found
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = midpoint(low, high)
-        enough = table.excess(count(middle)) >= 0
-        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
-            enough, middle, high
-        )
+    return table.median(count(_least_that_is(lambda x: table.excess(count(x)) >= 0, table.a[0])))
 
-    ends = tuple(to_ordinal(jnp.array(end, table.a.dtype)) for end in (-jnp.inf, jnp.inf))
-    return table.median(count(loops.fori_loop(0, 8 * table.a.dtype.itemsize, halve, ends)[1]))
+
+def by_comparing_all(table: _Table) -> Array:
+    """For short columns on an accelerator, where each step of a binary search is a kernel."""
+    a = jnp.where(table.real, table.a, jnp.nan)
+    b = jnp.where(jnp.arange(len(table.b), dtype=jnp.int32) < table.n, table.b, jnp.nan)
+
+    def count(pivot: Array) -> Array:
+        ours, theirs, pivot = lax.optimization_barrier((a, b, pivot))  # or the table is stored
+        return (_difference(ours[:, None], theirs[None]) <= pivot).sum(axis=1, dtype=jnp.int32)
+
+    def enough(pivot: Array) -> Array:
+        return 2 * count(pivot).sum(dtype=jnp.int32) >= table.m * table.n
+
+    return table.median(count(_least_that_is(enough, a[0])))
 
 
 def _coarse_median(table: _Table, parts: int) -> Array:
@@ -178,12 +203,6 @@ def by_interpolation(table: _Table) -> Array:
     return table.median(count(high.value, low.columns, high.columns))
 
 
-def sorted_pairwise_median(a: Array, b: Array) -> Array:
-    """For ascending `a` and descending `b`."""
-    table = _Table(a, b, jnp.int32(len(a)), jnp.int32(len(b)))
-    return lax.platform_dependent(table, cpu=by_interpolation, default=by_bisection)
-
-
 def _tables(a: Array, b: Array) -> _Table:
     """One for each column. Sorting them in one call lets the CPU use all its cores."""
     m, n = (jnp.sum(~jnp.isnan(x), axis=1, dtype=jnp.int32).clip(1) for x in (a, b))
@@ -192,7 +211,8 @@ def _tables(a: Array, b: Array) -> _Table:
 
 
 def medians_at_once(a: Array, b: Array) -> Array:
-    return jax.vmap(by_bisection)(_tables(a, b))
+    form = by_comparing_all if a.shape[1] * b.shape[1] <= _MOST_COMPARED else by_bisection
+    return jax.vmap(form)(_tables(a, b))
 
 
 def medians_in_turn(a: Array, b: Array) -> Array:
@@ -215,35 +235,36 @@ def column_medians(a: Array, b: Array) -> Array:
     return jnp.where(jnp.isnan(a).all(axis=1) | jnp.isnan(b).all(axis=1), 0, medians)
 
 
-def small_median_by_counting(a: Array, b: Array) -> Array:
-    """Bisection with every comparison written out, which the CPU runs along the columns.
+def _has_half_below(a: Array, b: Array, pivot: Array) -> Array:
+    """Every comparison is written out, so that they run along the columns.
 
     The table is sorted, so an entry in either corner is known to lie on one side of the median.
     """
     m, n = len(a), len(b)
     rank, pairs = (m * n + 1) // 2, list(itertools.product(range(m), range(n)))
     low_corner = {(i, j) for i, j in pairs if (m - i) * (j + 1) > m * n - rank + 1}
-    middle_band = [
-        (i, j) for i, j in pairs if (i + 1) * (n - j) <= rank and (i, j) not in low_corner
-    ]
+    band = [(i, j) for i, j in pairs if (i + 1) * (n - j) <= rank and (i, j) not in low_corner]
+    lowered, others = [x - pivot for x in a], list(b)
+    below = (lax.le(lowered[i], others[j]) for i, j in band)
+    count = functools.reduce(lax.add, (lax.convert_element_type(x, jnp.int32) for x in below))
+    return count >= rank - len(low_corner)
 
+
+def small_median_by_counting(a: Array, b: Array) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = midpoint(low, high)
-        lowered, others = [x - from_ordinal(middle) for x in a], list(b)
-        below = (lax.le(lowered[i], others[j]) for i, j in middle_band)
-        count = functools.reduce(lax.add, (lax.convert_element_type(x, jnp.int32) for x in below))
-        enough = once(count >= rank - len(low_corner))
-        return jnp.where(enough, low, jnp.minimum(middle + 1, high)), jnp.where(
-            enough, middle, high
+        enough, above = (
+            once(_has_half_below(a, b, from_ordinal(middle))),
+            jnp.minimum(middle + 1, high),
         )
+        return jnp.where(enough, low, above), jnp.where(enough, middle, high)
 
     ends = to_ordinal(a[0] - b[-1]), to_ordinal(a[-1] - b[0])
     return from_ordinal(loops.wide_loop(8 * a.dtype.itemsize, halve, ends)[1])
 
 
 def small_median_by_sorting(a: Array, b: Array) -> Array:
-    """One sort of the whole table, which is one kernel on an accelerator."""
     table = (a.T[:, :, None] - b.T[:, None, :]).reshape(a.shape[1], -1)
     return sort(table)[:, (table.shape[1] - 1) // 2]
 
@@ -255,8 +276,8 @@ def small_pairwise_median(a: Array, b: Array) -> Array:
     """
     chex.assert_rank([a, b], 2)
     chex.assert_equal_shape_suffix([a, b], 1)
-    if a.shape[1] >= _MOST_SORTED:
-        return small_median_by_counting(a, b)
-    return lax.platform_dependent(
-        a, b, cpu=small_median_by_counting, default=small_median_by_sorting
+    cpu, default = (
+        small_median_by_sorting if a.shape[1] <= most else small_median_by_counting
+        for most in _MOST_SORTED
     )
+    return cpu(a, b) if cpu is default else lax.platform_dependent(a, b, cpu=cpu, default=default)

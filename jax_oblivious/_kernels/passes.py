@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import loops
@@ -22,15 +21,8 @@ _NARROW = 512  # with fewer coordinates, that arrangement costs more to compile 
 _CACHED, _MOST_ROWS = 2**20, 16  # entries and rows of a block that the CPU works on at a time
 
 
-def _down_at_once(term: Callable[..., Any], *arrays: Array) -> Any:
+def down_at_once(term: Callable[..., Any], *arrays: Array) -> Any:
     return jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), term(*arrays))
-
-
-def down_in_one_kernel(term: Callable[..., Any], *arrays: Array) -> Any:
-    """With a reduction for each array, XLA would store what their terms have in common."""
-    terms = term(*arrays)
-    zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), terms)
-    return lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
 
 
 def down_in_slabs(term: Callable[..., Any], *arrays: Array) -> Any:
@@ -41,7 +33,7 @@ def down_in_slabs(term: Callable[..., Any], *arrays: Array) -> Any:
     sums = jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), lax.optimization_barrier(sums))
     if not left:
         return sums
-    return jax.tree.map(lax.add, sums, _down_at_once(term, *(x[-left:] for x in arrays)))
+    return jax.tree.map(lax.add, sums, down_at_once(term, *(x[-left:] for x in arrays)))
 
 
 def sum_down(term: Callable[..., Any], sample: Array, *others: Array) -> Any:
@@ -50,8 +42,8 @@ def sum_down(term: Callable[..., Any], sample: Array, *others: Array) -> Any:
     `others` have one entry per row on axis 0, and `term` must treat each row by itself.
     """
     if sample.shape[1] < _NARROW or len(sample) < 2 * _SLABS:
-        return _down_at_once(term, sample, *others)
-    cpu, default = (functools.partial(f, term) for f in (down_in_slabs, down_in_one_kernel))
+        return down_at_once(term, sample, *others)
+    cpu, default = (functools.partial(f, term) for f in (down_in_slabs, down_at_once))
     return lax.platform_dependent(sample, *others, cpu=cpu, default=default)
 
 

@@ -48,7 +48,7 @@ def _reduce_all(leaves: list[Array], seed: Array, dtype: Any) -> list[_Reduced]:
         if leaf.size:
             groups[leaf.shape[1:], leaf.dtype].append((leaf, taken, number))
             taken += len(count_sketch.plan(leaf.shape[1:])) + 1
-    devices, found = devices_that_may_share(), []
+    devices, found = devices_that_may_share(leaves), []
     for (shape, _), members in groups.items():
         steps, (alike, firsts, numbers) = (
             count_sketch.plan(shape),

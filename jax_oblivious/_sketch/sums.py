@@ -27,13 +27,12 @@ _NARROW = 32  # entries of a row, up to which skipping rows saves less than sort
 Form = Callable[[list[Array], Array], list[Array]]
 
 
-def devices_that_may_share() -> int:
-    """Over how many devices an array could be split. A trace cannot see whether it is."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return (
-        jax.device_count()
-        if mesh.empty
-        else math.prod(mesh.shape[a] for a in mesh.axis_names if a not in mesh.manual_axes)
+def devices_that_may_share(leaves: list[Array]) -> int:
+    """Over how many devices these arrays could be split. A trace sees their mesh, but not how."""
+    meshes = {jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)}
+    return max(
+        math.prod(mesh.shape[a] for a in mesh.axis_names if a not in mesh.manual_axes)
+        for mesh in meshes
     )
 
 
@@ -57,7 +56,9 @@ def _product(leaf: Array, weights: Array) -> Array:
 @jax.jit
 def _grouped(leaf: Array, weights: Array) -> Array:
     rows = len(leaf)
-    most = min(_FEW_ROWS, max(rows // devices_that_may_share(), 1))  # a group stays on one device
+    most = min(
+        _FEW_ROWS, max(rows // devices_that_may_share([leaf]), 1)
+    )  # a group stays on one device
     group = next((size for size in range(most, most // 2, -1) if rows % size == 0), most)
     count = rows // group
     blocks = leaf[: count * group].reshape(count, group, *leaf.shape[1:])
@@ -133,7 +134,7 @@ def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]
 
 def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
     """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
-    form = sum_skipping if devices_that_may_share() == 1 else sum_grouped
+    form = sum_skipping if devices_that_may_share(leaves) == 1 else sum_grouped
     cpu = functools.partial(_small_apart, form)
     return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
 
@@ -146,7 +147,7 @@ def rare_sum(leaves: list[Array], weights: Array, due: Array, old: list[Array]) 
     """
 
     def skipping(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
-        if devices_that_may_share() > 1:
+        if devices_that_may_share(leaves) > 1:
             return when(due, lambda: _small_apart(sum_grouped, leaves, weights), old)
 
         def add(row: Array, totals: list[Array]) -> list[Array]:

@@ -110,7 +110,7 @@ def sketch_leaves(
 
     If the leaves are already projections, `sizes` holds the numbers of entries that they stand for.
     """
-    alike, devices = collections.defaultdict(list), devices_that_may_share()
+    alike, devices = collections.defaultdict(list), devices_that_may_share(leaves)
     for number, leaf in enumerate(leaves):
         if leaf.size:
             alike[leaf.shape[1:]].append((leaf, number))

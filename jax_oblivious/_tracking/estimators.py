@@ -17,7 +17,6 @@ from jax_oblivious._cluster import leaf_units
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized, ratio, squared_norm, total
-from jax_oblivious._kernels.rotations import from_coordinates
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
 from jax_oblivious._mean.offsets import offset_recipe
@@ -51,6 +50,7 @@ class Shift(NamedTuple):
 
     estimate: Estimate
     place: Array  # the estimate in the sketch, also where it is blank
+    fits: Array | bool = True  # False if a hasty step has to be taken again
 
 
 def look(
@@ -67,6 +67,7 @@ def look(
     `model` is like one row. With `fresh` the scales are taken from this batch.
     """
     sketches = batch.sketch(seed) if len(scales) == 1 else batch.leaf_sketches(seed)
+    sketches = jax.lax.stop_gradient(sketches)  # a derivative holds the choice of rows fixed
     present = jnp.ones(len(sketches), bool) if present is None else present
     if len(scales) == 1:
         return View(batch, sketches, present), scales
@@ -143,9 +144,10 @@ class Paper(Joint):
     """The paper's InexactOracle: a candidate plus ShiftHighD's estimate of the shift since.
 
     Its memory summarises the batch that gave the candidate, as one vector, or outside a loop
-    packed in words.
+    packed in words. A `hasty` step leaves out the rough estimate, and None leaves that to the step.
     """
 
+    hasty: bool | None = None
     needs_candidate: ClassVar[bool] = True
 
     def _stored(self, memory: Memory) -> Array:
@@ -175,16 +177,16 @@ class Paper(Joint):
 
         return start
 
-    def first_shift(self, seed: Array, memory: Array, view: View, window: Window) -> Shift:
-        """That of the batch which gave a fresh `memory`: the candidate itself."""
-        rows, inside = view.batch, view.inside(window)
-        centre = self._recalled(memory, rows).reference.centre
-        candidate = rows.unflatten(from_coordinates(seed, centre, rows.width))
-        found = Shifted(jnp.zeros_like(centre), candidate, inside, total(inside), worst_of())
-        estimate = small_batches.estimate(
-            found, rows, self.alpha, view.present, view.sample_weights
+    def first_shift(self, view: View, window: Window) -> Shift:
+        """That of the batch on which a memory starts: the candidate itself."""
+        inside, fits = view.inside(window), jnp.ones((), bool)
+        found = Shifted(
+            inside[:0], _candidate(view, window), inside, total(inside), worst_of(), fits
         )
-        return Shift(estimate, window.centre)
+        own = small_batches.estimate(
+            found, view.batch, self.alpha, view.present, view.sample_weights
+        )
+        return Shift(own, window.centre, fits)
 
     def shift(self, seed: Array, anchor: Anchor, memory: Array, view: View) -> tuple[Shift, Array]:
         rows, present, weights = view.batch, view.present, view.sample_weights
@@ -192,11 +194,15 @@ class Paper(Joint):
         def recall() -> Memory:
             return self._recalled(memory, rows)
 
-        found = small_batches.find_shift(
+        step = small_batches.Step(
             anchor.seed, rows, recall, self.alpha, present, weights is not None
         )
+        if self.hasty is None:
+            found = step.find()
+        else:
+            found = step.from_last_shift() if self.hasty else step.in_full()
         estimate = small_batches.estimate(found, rows, self.alpha, present, weights)
-        shift = Shift(estimate, rows.like(found.position).sketch(anchor.seed)[0])
+        shift = Shift(estimate, rows.like(found.position).sketch(anchor.seed)[0], found.fits)
         if not self.in_loop:
             return shift, packed_memory.moved_to(memory, recall().reference.centre + found.shift)
         return shift, self._stored(recall()._replace(shift=found.shift))

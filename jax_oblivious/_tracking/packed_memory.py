@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_oblivious._jax.numerics import from_words, ratio, to_words
+from jax_oblivious._jax.bits import from_words, to_words
+from jax_oblivious._jax.numerics import ratio
 from jax_oblivious._kernels.rotations import padded_size
 from jax_oblivious.paper._small_batch_1d import Reference, shells_of
 from jax_oblivious.paper._small_batch_high_d import Memory

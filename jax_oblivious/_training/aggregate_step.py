@@ -1,7 +1,7 @@
 """One update of `aggregate`: the step, a review if that is due, and the weighted sum."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jax_oblivious._tracking.window import MATCH, Kind, weights_at
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
+from jax_oblivious.paper._small_batch_high_d import WIDE
 
 _PATIENCE = 24  # batches in a row that may fail to match, as in a burst of faults
 _PROBATION = 16  # but a first anchor that no batch has matched came from a bad batch itself
@@ -146,7 +147,7 @@ def _review(estimator: Joint, seen: _Sighting, view: View, why: renewal.Occasion
 
         def restarted() -> tuple[Any, Shift]:
             memory = estimator.starter(old.seed, view)(window, None)
-            return memory, estimator.first_shift(old.seed, memory, view, window)
+            return memory, estimator.first_shift(view, window)
 
         memory, shift = when(taken, restarted, (memory, shift))
     fresh = (
@@ -192,11 +193,24 @@ def _sight(
         window, zeros = state.anchor.tracks.window, jnp.zeros_like(view.sketch[:, 0])
         nothing = _Sighting(state, Found(window, zeros, zeros[0], active, zeros[0], zeros[0]), None)
         return when_packed(active & ~(state.anchored & window.is_a(Kind.MAJORITY)), both, nothing)
-    seen = _step(estimator, state, view)
-    if not settings.reviews:
-        return seen
-    due = active & _occasion(seen, settings).due
-    return when_packed(due, lambda: reviewed(seen), seen)
+
+    def if_due(seen: _Sighting) -> _Sighting:
+        if not settings.reviews:
+            return seen
+        return when_packed(active & _occasion(seen, settings).due, lambda: reviewed(seen), seen)
+
+    if not isinstance(estimator, Paper) or view.batch.width < WIDE:
+        return if_due(_step(estimator, state, view))
+    # The paper's rough estimate is seldom needed, so it shares the review's branch.
+    hasty, thorough = (dataclasses.replace(estimator, hasty=x) for x in (True, False))
+    seen = _step(hasty, state, view)
+    again = state.anchored & state.anchor.valid & ~cast(Shift, seen.shift).fits
+
+    def mended() -> _Sighting:
+        return if_due(when(again, lambda: _step(thorough, state, view), seen))
+
+    due = _occasion(seen, settings).due & settings.reviews
+    return when_packed(active & (again | due), mended, seen)
 
 
 def _follows_zeros(sizes: Array, present: Array, centre: Array, alpha: float) -> Array:

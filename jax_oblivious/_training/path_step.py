@@ -1,6 +1,8 @@
 """One step of one path: query the oracle, estimate the gradient, and run the optimiser."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,6 @@ from jax_oblivious._boundary.oracle import Oracle, draw_batch, optimizer_step
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import all_finite, copies, take, total_norm
 from jax_oblivious._tracking import reading
@@ -131,19 +132,14 @@ class Stepper:
         return optax.tree.where(stopped, path, moved)._replace(health=health, info=info)
 
     def advance(
-        self, state: DescentState, at_once: int, active: Array | bool = True
+        self, state: DescentState, map_live: Callable[..., Any], active: Array | bool = True
     ) -> tuple[DescentState, StepInfo]:
         """Step every live path, if this step is `active`."""
         anchor, zeros = state.anchor, jnp.zeros_like(state.ledger.jump)
         guards = copies(anchor.guard, len(zeros)) if self.estimator.follows_majority else None
         info = StepInfo(zeros, zeros, state.status)
         paths = _Path(state.params, state.opt_state, anchor.tracks, guards, state.health, info)
-        paths = map_live(
-            lambda slot, path: self._advance(slot, path, state),
-            paths,
-            state.valid & active,
-            at_once,
-        )
+        paths = map_live(functools.partial(self._advance, state=state), paths, state.valid & active)
         guard = anchor.guard if guards is None else take(paths.guard, 0)
         return state._replace(
             params=paths.params,

@@ -1,7 +1,9 @@
 """The checked settings of `descent` and `minimize`, and the pure functions behind both."""
 
 import dataclasses
-from typing import Literal, cast
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax_oblivious._boundary.oracle import Oracle, anchor_size, check_oracle, dr
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.status import slot_statuses
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.blocks import paths_at_once
+from jax_oblivious._jax.blocks import map_live, map_live_within
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.loops import vary
 from jax_oblivious._jax.numerics import copies, take, working_dtype
@@ -162,12 +164,14 @@ class Run:
             return review(self.unanchored(key, params))
         return self._state(key, params, self._only_anchor(key, params, candidates), False)
 
-    def _at_once(self, state: DescentState) -> int:
-        slots = len(state.valid)
+    def _mapper(self, state: DescentState) -> Callable[..., Any]:
+        """`map_live`, with as many paths at once as the settings allow."""
+        if self.parallel_paths is not None:
+            return functools.partial(map_live, at_once=self.parallel_paths)
         rows = min(self.microbatch_size or self.batch_size, self.batch_size)
-        row = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.params)) // slots
-        need = _PATH_COPIES * rows * row
-        return self.parallel_paths or paths_at_once(slots, need, self.memory_budget)
+        every = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.params))
+        need = _PATH_COPIES * rows * every // len(state.valid)
+        return functools.partial(map_live_within, bytes_each=need, budget=self.memory_budget)
 
     def advance(
         self, state: DescentState, reviewed: bool, active: Array | bool = True
@@ -181,7 +185,7 @@ class Run:
             self.microbatch_size,
             reviewed,
         )
-        return stepper.advance(state, self._at_once(state), active)
+        return stepper.advance(state, self._mapper(state), active)
 
     def step(self, state: DescentState) -> tuple[DescentState, StepInfo]:
         """A step, after the review if one is due."""

@@ -19,7 +19,7 @@ from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of
 from jax_oblivious._boundary.status import slot_statuses, worst_of
 from jax_oblivious._cluster.agreement import tightness
 from jax_oblivious._jax import hashing, loops
-from jax_oblivious._jax.blocks import map_live, paths_at_once
+from jax_oblivious._jax.blocks import map_live_within
 from jax_oblivious._jax.numerics import copies, take
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
@@ -138,8 +138,7 @@ def _runner(
         size = inexact.bytes_each(optax.tree.size(params))
         with loops.varying_like(key, params, sigma, s_star):
             unused = copies(no_iterate(params), len(slots))
-            at_once = paths_at_once(len(slots), size, inexact.budget)
-            found = map_live(follow, unused, candidates.valid, at_once)
+            found = map_live_within(follow, unused, candidates.valid, size, inexact.budget)
             lengths = choosing.measurer(oracle, min(4 * inexact.rows, _SCORED_ROWS))
             several = found.valid & (found.valid.sum() > 1)
             own, other = jax.random.split(jax.random.fold_in(draw_key, 2**31))

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_oblivious._jax.branches import skipping
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort, spread_rows
@@ -36,7 +35,6 @@ EDGES = (40, 64, 104, 168, 272, 440, 712, 1152)  # in bins; all but the last are
 _SENSITIVITY = 2.5  # per unit of the paper's ratio; 2.2 for an even density, then tuned on digits
 _STRAYS = 1e-3  # a share of the rows that counts as none
 LOST = 0.25  # a window with less than this part of its mass has lost its cluster
-_MANY = 1024  # coordinates, from which their mean mismatch tells whether the last shift still fits
 _MAX_SENSITIVITY = 0.9  # at 1 the mean follows the window, and says nothing
 
 
@@ -203,12 +201,11 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
 
 
 def still_fits(s1: Array, s2: Reference, position: Array) -> Array:
-    """Whether every window holds its rows, at ranks that are the reference's up to chance."""
-    ranks, share = _ranks(s1, [position], s2.width), s2.ranks[1] - s2.ranks[0]
-    held = ranks[0, 1] - ranks[0, 0] > LOST * share
-    share, mismatch, lost = means_of(share, _mismatch(ranks, s2)[0], ~held)
-    chance = jnp.sqrt(share * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
-    return (lost == 0) & (mismatch <= 2 * chance)
+    """Whether the windows of the coordinates in `s1` have the reference's ranks, up to chance."""
+    s2 = s2._replace(ranks=s2.ranks[:, : s1.shape[1]])
+    ranks = _ranks(s1, [position[: s1.shape[1]]], s2.width)
+    share, mismatch = means_of(s2.ranks[1] - s2.ranks[0], _mismatch(ranks, s2)[0])
+    return mismatch <= 2 * jnp.sqrt(share * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
 
 
 def shells_of(masses: list[Array]) -> list[Array]:
@@ -253,8 +250,8 @@ def _holds_the_cluster(s2: Reference) -> Array:
     return ((s2.masses[-1] - s2.masses[-2] < _STRAYS) & (jnp.abs(s2.means[-1]) <= s2.width)).all()
 
 
-def search(
-    s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None = None
+def _search(
+    s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None
 ) -> tuple[Array, Array]:
     """Steps 1 to 4: each window's position, and the width of a bin."""
     piece = sorted_piece(s1, alpha) if ordered is None else ordered
@@ -281,32 +278,18 @@ def refine(s2: Reference, windows: Windows, position: Array, width: Array, rows:
     return Fit(t, radius, sensitivity, ratio(count, rows), expected_mass, windows.near)
 
 
-def shift_1d(
-    s1: Array,
-    reference: Callable[[], Reference],
-    last: Array,
-    alpha: float,
-    ordered: Array | None = None,
-) -> Fit:
-    """Each coordinate's shift to `s1`, given the `last` one and perhaps `s1` sorted.
-
-    The `reference` is a function, so that its quantiles are unpacked only when they are needed.
-    """
-    s2 = reference()
-    chex.assert_shape(s1, (None, len(s2.centre)))
-    chex.assert_equal_shape([last, s2.centre])
-    start = s2.centre + last
-
-    def searched() -> tuple[Array, Array]:
-        return search(s1, reference(), start, alpha, ordered)
-
-    if len(last) < _MANY:
-        position, width = searched()
-    else:
-        position, width = skipping(~still_fits(s1, s2, start), searched, (start, s2.width))
-
-    # Step 5 has one round, since each query goes on from the last. Step 6: centre the windows.
+def from_position(s1: Array, s2: Reference, position: Array, width: Array) -> Fit:
+    """Steps 5 to 10. There is one round, since each query goes on from the last."""
     near = near_rows(s1, position, s2.reach, s2.near)
     counts = _counts(s1, near, position, width)
     windows = Windows(near, counts, lambda _, radius: _offsets(s1, near, position, radius[None]))
     return refine(s2, windows, position, width, usable_rows(s1))
+
+
+def shift_1d(
+    s1: Array, s2: Reference, last: Array, alpha: float, ordered: Array | None = None
+) -> Fit:
+    """Each coordinate's shift to `s1`, given the `last` one and perhaps `s1` sorted."""
+    chex.assert_shape(s1, (None, len(s2.centre)))
+    chex.assert_equal_shape([last, s2.centre])
+    return from_position(s1, s2, *_search(s1, s2, s2.centre + last, alpha, ordered))

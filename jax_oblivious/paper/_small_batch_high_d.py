@@ -22,6 +22,7 @@ from jax_oblivious._boundary.status import Status, is_blank, worst_of
 from jax_oblivious._boundary.weights import cap_weights
 from jax_oblivious._cluster.sample import FARTHEST, huge
 from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
 from jax_oblivious._jax.selection import sort, spread_rows
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
@@ -37,6 +38,8 @@ from jax_oblivious.paper import _far_rows, _streaming
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
 
+WIDE = 1024  # coordinates, from which their mean mismatch tells whether the last shift still fits
+_STREAMED = 8192  # and from which a block of rows is worth the CPU's loop
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
 _SORTED = 1024  # of an anchor's rows, with 64 clean ones or more, are enough for its quantiles
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
@@ -59,6 +62,7 @@ class Shifted(NamedTuple):
     inside: Array  # 1 for the rows that lie in most coordinates' windows
     rows_used: Array
     status: Array
+    fits: Array  # whether every window held its rows
 
 
 class Estimate(NamedTuple):
@@ -158,53 +162,77 @@ def _with_counters(tree: PyTree, counters: tuple[int, ...], means: PyTree) -> Py
     return jax.tree.unflatten(structure, [pair[i in counters] for i, pair in pairs])
 
 
-def find_shift(
-    seed: Array,
-    rows: Rows,
-    recall: Callable[[], Memory],
-    alpha: float,
-    present: Array | None = None,
-    weighted: bool = False,
-) -> Shifted:
-    """Steps 1 to 4, on the path whose memory `recall` returns.
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """Steps 1 to 4 on one batch, for the path whose memory `recall` returns.
 
-    Which rows lie inside costs a pass, so it is found only for `weighted` rows or for counters.
+    That is a function, so that the quantiles are unpacked only where they are needed. Which rows
+    lie inside costs a pass, so it is found only for `weighted` rows or for counters.
     """
-    s2, last = recall()
 
-    def fitted(s1: Array, fit: Fit) -> tuple[Fit, Array]:
-        if weighted or rows.counters:
-            few = slice(s1.shape[1])
-            inside = one_d.rows_inside(s1, (s2.centre + fit.t)[few], fit.radius[few])
-            fit = fit._replace(near=fit.near & inside)
-        return fit, one_d.usable_rows(s1)
+    seed: Array
+    rows: Rows
+    recall: Callable[[], Memory]
+    alpha: float
+    present: Array | None = None
+    weighted: bool = False
 
-    def stored() -> tuple[Fit, Array]:
-        s1 = rotate(seed, rows, present)
-        return fitted(s1, one_d.shift_1d(s1, lambda: recall().reference, last, alpha))  # Step 3
-
-    def streamed() -> tuple[Fit, Array]:
-        first, whole = _rotate_to_first(seed, rows, present), lambda: rotate(seed, rows, present)
-        return fitted(
-            first,
-            _streaming.shift_1d(seed, rows, first, whole, lambda: recall().reference, last, alpha),
+    def _judged(self, s1: Array, fit: Fit, fits: Array | bool) -> Shifted:
+        """`s1` may hold only the first coordinates."""
+        (s2, last), rows, usable = self.recall(), self.rows, one_d.usable_rows(s1)
+        lost = fit.mass < one_d.LOST * fit.expected_mass
+        changed = _mismatched(fit, usable, s2.rows) | lost
+        mass, lost_share, changed_share = one_d.means_of(fit.mass, lost, changed)
+        status = worst_of(
+            (usable < 1, Status.NO_USABLE_ROWS),
+            ((lost_share > 0.5) | (s2.rows == 0), Status.NO_MATCH),
+            (changed_share > _CHANGED, Status.NOISE_CHANGED),
+            (mass * usable < MIN_CLEAN_ROWS, Status.FEW_ROWS),
         )
+        shift, inside = jnp.where(lost | is_blank(status), last, fit.t), fit.near
+        position = rows.unflatten(from_coordinates(self.seed, s2.centre + shift, rows.width))
+        if self.weighted or rows.counters:
+            few = slice(s1.shape[1])
+            inside &= one_d.rows_inside(s1, (s2.centre + shift)[few], fit.radius[few])
+        fits &= lost_share == 0
+        return Shifted(shift, position, inside.astype(s1.dtype), mass * usable, status, fits)
 
-    wide = rows.width >= _streaming.WIDE
-    fit, usable = lax.platform_dependent(cpu=streamed, default=stored) if wide else stored()
-    lost = fit.mass < one_d.LOST * fit.expected_mass
-    changed = _mismatched(fit, usable, s2.rows) | lost
-    mass, lost_share, changed_share = one_d.means_of(fit.mass, lost, changed)
-    rows_used = mass * usable
-    status = worst_of(
-        (usable < 1, Status.NO_USABLE_ROWS),
-        ((lost_share > 0.5) | (s2.rows == 0), Status.NO_MATCH),
-        (changed_share > _CHANGED, Status.NOISE_CHANGED),
-        (rows_used < MIN_CLEAN_ROWS, Status.FEW_ROWS),
-    )
-    shift = jnp.where(lost | is_blank(status), last, fit.t)
-    position = rows.unflatten(from_coordinates(seed, s2.centre + shift, rows.width))  # Step 4
-    return Shifted(shift, position, fit.near.astype(rows.dtype), rows_used, status)
+    def in_full(self) -> Shifted:
+        s1 = rotate(self.seed, self.rows, self.present)
+        return self._judged(s1, one_d.shift_1d(s1, *self.recall(), self.alpha), True)
+
+    def from_last_shift(self) -> Shifted:
+        """Without the rough estimate, for `WIDE` rows. The result counts only if it `fits`."""
+        (s2, last), seed, rows = self.recall(), self.seed, self.rows
+        start = s2.centre + last
+
+        def stored() -> Shifted:
+            s1 = rotate(seed, rows, self.present)
+            fit = one_d.from_position(s1, s2, start, s2.width)
+            return self._judged(s1, fit, one_d.still_fits(s1, s2, start))
+
+        def streamed() -> Shifted:
+            first = _rotate_to_first(seed, rows, self.present)
+            fits = one_d.still_fits(first, s2, start)
+            return self._judged(
+                first, _streaming.from_position(seed, rows, first, s2, start, fits), fits
+            )
+
+        if rows.width < _STREAMED:
+            return stored()
+        return lax.platform_dependent(cpu=streamed, default=stored)
+
+    def find(self) -> Shifted:
+        """The CPU skips the rough estimate if it can. An accelerator would have to ask the host."""
+        if self.rows.width < WIDE:
+            return self.in_full()
+        in_full = jax.jit(lambda: self.in_full())  # so that it is traced once for both
+
+        def skipping() -> Shifted:
+            found = self.from_last_shift()
+            return when(~found.fits, in_full, found)
+
+        return lax.platform_dependent(cpu=skipping, default=lambda: loops.vary(in_full()))
 
 
 def estimate(
@@ -229,7 +257,7 @@ def estimate(
 
 def query(seed: Array, rows: Rows, memory: Memory, alpha: float) -> tuple[Estimate, Memory]:
     """The gradient behind `rows`, and the next memory."""
-    found = find_shift(seed, rows, lambda: memory, alpha)
+    found = Step(seed, rows, lambda: memory, alpha).find()
     return estimate(found, rows, alpha), memory._replace(shift=found.shift)
 
 
@@ -249,7 +277,7 @@ def two_sample_shift(
     summary = one_d.summarise(s2, one_d.quantiles(ordered[1]), centre, spread, zeros[0])
 
     def refine(_: int, fit: Fit) -> Fit:
-        return one_d.shift_1d(s1, lambda: summary, fit.t, alpha, ordered[0])
+        return one_d.shift_1d(s1, summary, fit.t, alpha, ordered[0])
 
     fit = loops.fori_loop(0, _ROUNDS, refine, Fit._make([*[zeros] * 5, s1[:, 0] < jnp.inf]))
     centres = centre + fit.t, centre

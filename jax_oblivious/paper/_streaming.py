@@ -1,14 +1,10 @@
-"""Shift1D on wide rows, as the CPU runs it: only the near rows are rotated, and none are stored.
+"""Shift1D's windows on wide rows, as the CPU fills them: only the near rows are rotated.
 
-1. Rotate every row to its first few hundred or thousand coordinates, which costs one pass. These
-   show which rows are far, and whether the last shift still fits.
-2. Rotate the other rows a block at a time, and add each block to the interval masses and the
-   conditional means of every window.
-
-All rows are rotated only if the rough estimate has to run.
+1. The first few coordinates of every row cost one pass, and show which rows are far.
+2. The other rows are rotated a block at a time. Each block is added to the interval masses and the
+   conditional means of every window, so the rotated rows are never stored.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +12,7 @@ from jax import Array, lax
 
 from jax_oblivious._boundary.rows import Rows
 from jax_oblivious._jax import loops
-from jax_oblivious._jax.branches import max_over_vmap, when
+from jax_oblivious._jax.branches import max_over_vmap
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.selection import indices_of
 from jax_oblivious._kernels.intervals import pack_counts, unpack_counts
@@ -25,7 +21,6 @@ from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import EDGES, Fit, Reference, Windows
 
-WIDE = 8192  # coordinates, from which this saves more time than it takes to compile
 _BLOCK = 8  # rows
 _MARGIN = 1.5  # the first coordinates overstate a row's distance by at most the root of two
 
@@ -69,34 +64,12 @@ def tally(
     return Windows(near, counts, lambda index, _: lax.select_n(index, *offsets))
 
 
-def shift_1d(
-    seed: Array,
-    rows: Rows,
-    first: Array,
-    rotated: Callable[[], Array],
-    reference: Callable[[], Reference],
-    last: Array,
-    alpha: float,
+def from_position(
+    seed: Array, rows: Rows, first: Array, s2: Reference, position: Array, active: Array
 ) -> Fit:
-    """`one_d.shift_1d` of `rotated()`, whose `first` coordinates are given."""
-    s2, few = reference(), first.shape[1]
-    start = s2.centre + last
-
-    def attempt(state: tuple[Array, Array, Fit]) -> tuple[Array, Array, Fit]:
-        """A lost coordinate may lie outside the first few. It takes a second attempt."""
-        searches = state[1]
-        position, width = when(
-            searches, lambda: one_d.search(rotated(), reference(), start, alpha), (start, s2.width)
-        )
-        distances = _far_rows.row_distances(first, position[:few])
-        reach = _far_rows.reach_for(first, distances, s2.reach, s2.near)
-        wanted = jnp.isfinite(first[:, 0]) & (distances <= _MARGIN * reach)
-        windows = tally(seed, rows, wanted, position, width, reach)
-        fit = one_d.refine(s2, windows, position, width, one_d.usable_rows(first))
-        lost = (fit.mass < one_d.LOST * fit.expected_mass).any()
-        return lost & ~searches, lost | searches, fit
-
-    fits = one_d.still_fits(first, s2._replace(ranks=s2.ranks[:, :few]), start[:few])
-    blank = Fit._make([*[jnp.zeros_like(start)] * 5, jnp.zeros(rows.size, bool)])
-    state = jnp.ones((), bool), ~fits, blank
-    return loops.while_loop(lambda state: max_over_vmap(state[0]), attempt, state)[2]
+    """`one_d.from_position`, given the `first` coordinates. Unless `active`, it rotates no row."""
+    distances = _far_rows.row_distances(first, position[: first.shape[1]])
+    reach = _far_rows.reach_for(first, distances, s2.reach, s2.near)
+    wanted = active & jnp.isfinite(first[:, 0]) & (distances <= _MARGIN * reach)
+    windows = tally(seed, rows, wanted, position, s2.width, reach)
+    return one_d.refine(s2, windows, position, s2.width, one_d.usable_rows(first))

@@ -7,7 +7,7 @@ import pytest
 
 import jax_oblivious as jo
 from jax_oblivious._cluster.sample import as_sample, norms
-from jax_oblivious._jax import blocks, branches, hashing, selection
+from jax_oblivious._jax import bits, blocks, branches, hashing, selection
 from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._sketch import count_sketch, narrow, sums, wide
@@ -33,6 +33,7 @@ SAMPLES = arrays(np.float32, (30, 2), elements=EIGHTHS)
 def test_selection(x, k):
     np.testing.assert_array_equal(jax.jit(selection.sort)(x), np.sort(x))
     np.testing.assert_array_equal(jax.jit(selection.kth_smallest)(x, k), np.sort(x)[:, k - 1])
+    np.testing.assert_array_equal(jax.jit(selection._kth_by_sorting)(x, k), np.sort(x)[:, k - 1])
 
 
 @given(SAMPLES)
@@ -218,10 +219,10 @@ def test_a_branch_under_nested_vmap_runs_only_if_some_trial_asks(asking):
 
 
 @pytest.mark.parametrize("condition", [False, True])
-def test_results_that_travel_as_one_vector_come_back_bit_for_bit(condition):
+def test_results_that_travel_as_vectors_come_back_bit_for_bit(condition):
     old = np.float32([np.nan, -0.0, 1e-40]), np.bool_([[True, False]]), np.int32(-7)
     new = jax.tree.map(lambda x: np.flip(x) if x.ndim else -x, old)
-    found = branches.when_as_one_vector(jnp.array(condition), lambda: new, old)
+    found = branches._when_as_vectors(jnp.array(condition), lambda: new, old)
     for x, y in zip(found, new if condition else old, strict=True):
         assert (x.dtype, x.shape, x.tobytes()) == (y.dtype, y.shape, y.tobytes())
 
@@ -240,7 +241,7 @@ def test_counts_that_share_an_integer_do_not_spill_into_each_other(rows):
 
 
 @pytest.mark.parametrize("rows", [32, 45])
-@pytest.mark.parametrize("down", [passes.down_in_slabs, passes.down_in_one_kernel])
+@pytest.mark.parametrize("down", [passes.down_in_slabs, passes.down_at_once])
 def test_the_passes_of_each_platform_give_numpys_sums(rows, down):
     x, weights = np.random.default_rng(0).normal(size=(rows, 7)), np.arange(rows, dtype="f")
 
@@ -264,7 +265,8 @@ def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():
 
 
 @pytest.mark.parametrize(
-    "form", [pairwise_median.small_median_by_counting, pairwise_median.small_median_by_sorting]
+    "form",
+    [pairwise_median.small_median_by_counting, pairwise_median.small_median_by_sorting],
 )
 @pytest.mark.parametrize(("m", "n"), [(6, 6), (3, 7), (1, 4)])
 @pytest.mark.parametrize("ties", [False, True])
@@ -328,3 +330,23 @@ def test_the_wide_sketch_of_a_leaf_in_parts_keeps_its_length():
     sketched = jax.jit(jax.vmap(lambda seed: wide._in_parts(x, seed, 4, jnp.float32)))
     ratios = norm(sketched(jnp.arange(50, dtype=jnp.uint32)), -1) / norm(x.reshape(2, -1), -1)
     np.testing.assert_allclose((ratios**2).mean(0), 1, atol=0.1)
+
+
+def test_the_bits_of_a_float64_by_arithmetic_are_numpys():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=500) * 10.0 ** rng.uniform(-300, 300, 500)
+    x = np.append(x, [0, 1, -2, np.inf, -np.inf, np.nan, np.finfo(float).max, np.finfo(float).tiny])
+    with jax.enable_x64():
+        np.testing.assert_array_equal(jax.jit(bits.bits_by_arithmetic)(x), x.view(np.int64))
+        np.testing.assert_array_equal(jax.jit(bits.floats_by_arithmetic)(x.view(np.int64)), x)
+        np.testing.assert_array_equal(jax.jit(bits.to_words)(x), x.view(np.uint32))
+        np.testing.assert_array_equal(bits.from_words(jnp.asarray(x.view(np.uint32)), float), x)
+
+
+@pytest.mark.parametrize("dim", [1000, 1103])
+def test_the_first_coordinates_are_those_of_the_whole_rotation(dim):
+    x, seed = np.random.default_rng(0).normal(size=(3, dim)).astype("f"), jnp.uint32(5)
+    found = jax.jit(lambda x: rotations.first_coordinates(seed, dim, x.dtype)(x))(x)
+    whole = jax.jit(rotations.to_coordinates)(seed, x)
+    assert found.shape[1] == whole.shape[1] // 10
+    np.testing.assert_allclose(found, whole[:, : found.shape[1]], atol=1e-5)
