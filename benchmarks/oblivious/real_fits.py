@@ -44,7 +44,10 @@ def compare(name, problem, peers, args):
     x, y, steps = problem.x, problem.y, 2 if args.quick else fit_methods.STEPS
     row, seconds = {"problem": name, "right rows": problem.clairvoyant}, {}
     row |= {"all rows": problem.error(fit_cases.least_squares(x, y))}
-    ours = {"fit": fit_methods.fit, "minimize": functools.partial(fit_methods.ours, steps=steps)}
+    ours = {
+        "fit": fit_methods.fit,
+        "minimize": functools.partial(fit_methods.ours, steps=steps, estimator=args.estimator),
+    }
     for method in args.methods:
         runs = [timed(ours[method], x, y, seed) for seed in args.seeds]
         errors = np.array([problem.error(np.asarray(weights)) for weights, _ in runs])
@@ -63,7 +66,7 @@ def real(args):
         print(fit_cases.WHERE)
     table = Table(args, "real-fits")
     for problems in families.values():
-        peers = {peer: tuned(peer, list(problems.values())) for peer in PEERS}
+        peers = {peer: tuned(peer, list(problems.values())) for peer in args.peers}
         for name, problem in problems.items():
             table.add(compare(name, problem, peers, args))
 
@@ -124,7 +127,7 @@ def surface(args):
     for seed in args.seeds:
         key, own = jax.random.split(jax.random.key(seed))
         start = digits.init(own, (2, 16, 1))
-        solution = ours(key, oracle, start, steps=steps)
+        solution = ours(key, oracle, start, steps=steps, estimator=args.estimator)
         row = {"errors": "Berlin" if found else "simulated", "seed": seed}
         row |= {"right rows": rms(plain(key, start, (points[direct], heights[direct])))}
         row |= {"all rows": rms(plain(key, start, (points, heights)))}
@@ -140,6 +143,8 @@ def main():
         seeds=list(range(10, 15)),
         unknowns=[3, 10, 30, 100],
         methods=["fit", "minimize"],
+        estimator="joint",
+        peers=list(PEERS),
     )
     if args.quick:
         args.seeds, args.unknowns = [0], [3]

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -73,6 +74,22 @@ def paper_aggregate(args):
         yield row | {"state, in parameters": stored / (4 * params.size)}
 
 
+def sweep(args):
+    """The paper's step and the pairwise median, over shapes. Scratch memory is over the rows'."""
+    tx = jo.aggregate(KEY, 0.25, estimator="paper")
+    for shape in [] if args.quick else itertools.product(args.rows, args.columns):
+        rows, row = array(*shape), dict(zip(("rows", "columns"), shape, strict=True))
+        calls = {
+            "step": (tx.update, rows, jax.eval_shape(tx.init, array(shape[1]))),
+            "median": (jo.pairwise_median, rows, rows),
+        }
+        for name, call in calls.items():
+            compiled = compile_for_a100(*call)
+            row[f"{name}: kernels"] = launches(compiled)[0]
+            row[f"{name}: scratch"] = compiled.memory_analysis().temp_size_in_bytes / 4 / rows.size
+        yield row
+
+
 def paper_steps(args):
     """One step of all paths of `descent`, with the paper's estimator and room for them all."""
     for paths, dim in [] if args.quick else [(1, 2410), (4, 2410), (16, 2410), (16, 100_003)]:
@@ -103,9 +120,11 @@ def every_function(args):
 def main():
     parts = {
         part.__name__: part
-        for part in (steps, paper_aggregate, paper_steps, batching, every_function)
+        for part in (steps, paper_aggregate, sweep, paper_steps, batching, every_function)
     }
-    args = arguments(__doc__, parts=list(parts))
+    args = arguments(
+        __doc__, parts=list(parts), rows=[16, 300, 1100, 4096], columns=[64, 20_011, 10**6]
+    )
     if not importlib.util.find_spec("jax_cuda13_plugin"):
         return print('(skipping: pip install -e ".[a100]" brings the compiler)')
     for part in args.parts:

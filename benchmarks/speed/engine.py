@@ -30,20 +30,24 @@ keys = jax.random.split(jax.random.key(0), 48)
 print(seconds(jax.jit(jax.vmap(ours)), keys) / seconds(jax.jit(jax.vmap(plain)), keys))
 """
 _STEPS = """
-for alpha, estimator, count, width in {}:
+for alpha, estimator, clean, count, width in {}:
     rows = np.random.default_rng(0).normal(size=(count, width)).astype("f")
-    rows[round(alpha * count):] *= 100
+    rows[round(clean * count):] *= 100
     tx, rows = jo.aggregate(jax.random.key(0), alpha, estimator=estimator), jnp.asarray(rows)
     update = jax.jit(tx.update)
-    print(1e3 * seconds(update, rows, update(rows, tx.init(rows[0]))[1], turns=60))
+    state = update(rows, tx.init(rows[0]))[1]
+    print(1e3 * seconds(update, rows, state, turns=40 if width < 10**5 else 7))
 """
 _SHAPES = [
-    (0.25, "joint", 16, 10_007),
-    (0.25, "joint", 256, 16_384),
-    (0.25, "joint", 64, 262_144),
-    (0.75, "joint", 256, 16_384),
-    (0.25, "paper", 256, 2410),
-    (0.25, "paper", 256, 32_768),
+    (0.25, "joint", 0.25, 16, 10_007),
+    (0.25, "joint", 0.25, 256, 16_384),
+    (0.25, "joint", 0.25, 64, 262_144),
+    (0.75, "joint", 0.75, 256, 16_384),
+    *(
+        (0.25, "paper", clean, *shape)
+        for shape in [(256, 2410), (256, 32_768), (240, 100_003), (64, 10**6)]
+        for clean in (0.3, 1)
+    ),
 ]
 
 
@@ -77,9 +81,13 @@ def settled_steps(args):
     if not args.quick:
         with releases.earlier() as old:
             program = _START + _STEPS.format(_SHAPES)
-            times = np.array([releases.numbers(at, program) for at in (releases.TODAY, old)])
-        for shape, pair in zip(_SHAPES, times.T, strict=True):
-            yield "aggregate, alpha {}, {}, {} x {:,}".format(*shape), "0.4.0", "ms", *pair, 1
+            turns = [
+                [releases.numbers(at, program) for at in (releases.TODAY, old)] for _ in range(2)
+            ]
+        for shape, pair in zip(_SHAPES, np.min(turns, axis=0).T, strict=True):
+            name = "aggregate, alpha {}, {}, {:.0%} clean, {} x {:,}".format(*shape)
+            wide = shape[1] == "paper" and shape[-1] >= 30_000
+            yield name, "0.4.0", "ms", *pair, 1 / (1.5 if shape[2] == 1 else 2.5) if wide else 1
 
 
 def main():

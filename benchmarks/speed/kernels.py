@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +11,7 @@ import jax_oblivious as jo
 from benchmarks.support import numpy_steps
 from jax_oblivious._kernels import rotations
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
-from jax_oblivious._sketch import sums
+from jax_oblivious._sketch import narrow, sums
 from jax_oblivious.paper import _small_batch_1d as one_d
 
 SEED, WIDTH = np.uint32(1), np.float32(0.05)
@@ -48,6 +49,15 @@ def cases(x):
     yield Case(
         "weighted sum", lambda x, w: sums.weighted_sum([x], w)[0], (x, weights), lambda: weights @ x
     )
+
+    def sketched():
+        """The sketch is linear, so NumPy needs only its matrix, which is its derivative."""
+        matrix = jax.jit(
+            jax.jacrev(lambda row: narrow.sketch([row[None]], jnp.uint32(SEED), x.dtype)[0])
+        )(x[0])
+        return x @ np.asarray(matrix).T
+
+    yield Case("sketch", lambda x, seed: narrow.sketch([x], seed, x.dtype), (x, SEED), sketched)
     yield Case("rotation", rotations.to_coordinates, (SEED, x), rotated)
     yield Case("interval masses", one_d._counts, (x, among, centre, WIDTH), masses)
     yield Case("conditional mean", one_d._offsets, (x, among, centre, np.float32(3)), offsets)

@@ -74,7 +74,7 @@ def _joint(old: Named, given: np.ndarray) -> Named:
     return under("tracks/window", windows) | under("guard/majority", majority) | seed
 
 
-def _packed(old: Named) -> np.ndarray:
+def _packed(old: Named) -> Any:
     """Format 1 held the paper's memory as named arrays."""
     reference = Reference(**below(old, "tracks/memory/reference"))
     pack = functools.reduce(lambda f, _: jax.vmap(f), old["valid"].shape, packed_memory.pack)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_oblivious._boundary.checks import Scalar
 from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._cluster import gaps
 from jax_oblivious._cluster.agreement import SHARE
@@ -260,7 +261,7 @@ def _rank(
 
 
 def review(
-    sketch: Array, present: Array, alpha: float, sigma: Array | None, *, rare_first: bool = False
+    sketch: Array, present: Array, alpha: float, sigma: Scalar | None, *, rare_first: bool = False
 ) -> Listing:
     """With `rare_first`, a cluster with its rare rows ranks before the cluster alone."""
     sample, unit = _sample(sketch, present, alpha)
@@ -274,7 +275,7 @@ def review(
 
     # From one side any cluster seems to end, so a gap must show from its mean.
     settled = sets.at_gap & (sets.moved <= (spreads / 2) ** 2)
-    exist = whole | (jnp.repeat(seeded, 4) & (settled | (index % 4 == _MODE)))
+    exist = (jnp.repeat(seeded, 4) & (settled | (index % 4 == _MODE))) | whole
     exist &= sample.usable_rows >= 2
     overstated = jnp.zeros((), bool)
     if sigma is not None:

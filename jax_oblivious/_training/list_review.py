@@ -183,7 +183,9 @@ class Reviewer:
 
         stage = ends_a_stage(step)
         free = ~state.valid & (state.status != int(Status.DROPPED)) & ~fresh
-        ends, starts, origins, jumps = search.restarts(state, scores, free, stage)
+        ends, starts, origins, jumps = search.restarts(
+            state, scores, free, stage, self.estimator.alpha
+        )
         ends, starts = ends & ~fresh & known, starts & ~fresh & known
         parents = once(
             jnp.where(fresh, parent, jnp.where(starts, origins, slots)).astype(jnp.uint32)

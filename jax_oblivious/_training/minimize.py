@@ -21,6 +21,7 @@ from jax_oblivious._jax.branches import when
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
 from jax_oblivious._tracking.review import PERIOD
+from jax_oblivious._training import search
 from jax_oblivious._training.paths import (
     DescentState,
     keep_lowest,
@@ -147,7 +148,12 @@ def _runner(
                     history.rows_used[0, -1] / run.batch_size,
                 )
                 verdicts = choosing.judge(
-                    lengths, key, state.params, scores_of(state), run.alpha, share
+                    lengths,
+                    key,
+                    state.params,
+                    search.scores_to_choose_by(state, run.alpha),
+                    run.alpha,
+                    share,
                 )
             else:
                 losses = choosing.trusted_losses(state.params, state.valid, loss)

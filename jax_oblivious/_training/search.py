@@ -17,8 +17,8 @@ from jax_oblivious._jax import hashing
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT, EXACT
 from jax_oblivious._tracking.step import WIDEST_MODE
-from jax_oblivious._tracking.window import ALL, Kind
-from jax_oblivious._training.paths import DescentState
+from jax_oblivious._tracking.window import ALL, Kind, Window
+from jax_oblivious._training.paths import DescentState, scores_of
 
 _FEW, _EXTRA, _NARROWING = 32, 8.0, 64.0  # unknowns; noises; and the steps in which those fade
 _JUMP_ROWS = 3  # a restart takes one step along the mean of up to so many random rows...
@@ -28,6 +28,7 @@ _UNEVEN = 2.0  # a cluster whose spread is this many times its noise may hide a 
 _SETTLED = 0.7  # a path has settled if its score has not fallen to this part in a stage
 _PROGRESS = 0.95  # a search path whose score falls to this part in a period is still on its way
 _FITS = 4.0  # times tighter than the loosest other path: the runner-up may fit more rows
+_PLAIN = 0.25  # a cluster that leaves out a smaller share of the rows is about the plain fit
 _APART = 0.25  # of the way from the best path to the others: nearer ones are the same solution
 
 
@@ -51,6 +52,18 @@ def jump_weights(seed: Array, like: Array) -> Array:
     return jnp.where(jnp.arange(len(like), dtype=like.dtype) < count, 1 / count, 0)
 
 
+def _has_no_gap(windows: Window, alpha: float) -> Array:
+    """Whether a path searches, follows a mode, or has lost most of its cluster."""
+    return windows.is_a(Kind.SEARCH) | windows.is_a(Kind.MODE) | (windows.label.mass < alpha / 2)
+
+
+def scores_to_choose_by(state: DescentState, alpha: float) -> Array:
+    """A whole cluster wins if it is about as tight: a part of it scores better, but fits worse."""
+    windows = state.anchor.tracks.window
+    whole = ~_has_no_gap(windows, alpha) & (windows.label.outside > _PLAIN)
+    return scores_of(state) / jnp.where(whole, ABOUT_AS_TIGHT, 1)
+
+
 def _distances(params: Any) -> Array:
     """Between every two models of the list, as the largest difference of an entry."""
     flat = jnp.concatenate(
@@ -59,7 +72,9 @@ def _distances(params: Any) -> Array:
     return jnp.abs(flat[:, None] - flat[None]).max(axis=2)
 
 
-def restarts(state: DescentState, scores: Array, free: Array, stage: Array) -> Restarts:
+def restarts(
+    state: DescentState, scores: Array, free: Array, stage: Array, alpha: float
+) -> Restarts:
     """A search starts at the end of a `stage`, once the other paths have stopped getting tighter.
 
     A search path stays if it is the best path, is still improving, or is another solution: one that
@@ -69,7 +84,7 @@ def restarts(state: DescentState, scores: Array, free: Array, stage: Array) -> R
     ledger, windows, slots = state.ledger, state.anchor.tracks.window, jnp.arange(len(scores))
     searching, best = state.valid & windows.is_a(Kind.SEARCH), scores.argmin()
     tracked = (scores < jnp.inf) & ~searching
-    modes = windows.is_a(Kind.MODE)
+    modes = _has_no_gap(windows, alpha) & ~searching
     others = jnp.where(tracked & (~modes | (modes | ~tracked).all()), scores, jnp.inf)
     loosest = jnp.where(tracked, scores, 0).argmax()
     # An exact fit never stops getting tighter, and it may be a fit to stuck targets.
