@@ -19,15 +19,17 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary.oracle import Oracle, draw_batches
+from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, slot_statuses
+from jax_oblivious._cluster.agreement import biweights, distances_from
 from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.fusion import once
-from jax_oblivious._jax.numerics import copies, ratio, rough_log, take
+from jax_oblivious._jax.numerics import copies, normalized, ratio, rough_log, take
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
 from jax_oblivious._tracking import majority
 from jax_oblivious._tracking.anchoring import first_sets, for_slot
-from jax_oblivious._tracking.estimators import Joint, look
+from jax_oblivious._tracking.estimators import Joint, View, look
 from jax_oblivious._tracking.review import (
     LOOSER,
     NOISE_CHANGE,
@@ -120,6 +122,21 @@ def _admit(
     return listing.order[matches.argmax(axis=1)], open_ & matches.any(axis=1)
 
 
+def _anchored_mode(listing: Listing, view: View) -> tuple[Array, PyTree]:
+    """The best mode, or -1 beside a cluster; and how far its window's mean is from its middle's.
+
+    Corruption that overlaps the clean rows pulls a window's mean. A second path on the mode takes
+    that pull off at every step, so it is the paper's candidate plus the shift since the anchor.
+    """
+    modes = listing.valid & listing.windows.is_a(Kind.MODE) & ~listing.clusters.any()
+    best = jnp.where(modes, listing.looseness, jnp.inf).argmin()
+    window = take(listing.windows, best)
+    distances = distances_from(view.sketch, window.centre)
+    middle = (distances <= window.noise).astype(distances.dtype)
+    weights = normalized(biweights(distances, window.edge)) - normalized(middle)
+    return jnp.where(modes.any(), best, -1), view.batch.weighted_sum(weights)
+
+
 @dataclasses.dataclass(frozen=True)
 class Reviewer:
     oracle: Oracle
@@ -157,8 +174,15 @@ class Reviewer:
                 first, first_sets(estimator, listing, slots, twin=False), (sets, fresh)
             )
         )
-        sets = sets.astype(jnp.uint32)
-        windows, memory = for_slot(estimator, take(listing.windows, sets), slots), None
+        memory = None
+        if not estimator.needs_candidate:
+            mode, offset = _anchored_mode(listing, view)
+            twin = first & (mode >= 0) & ~fresh & (slots == fresh.argmin())
+            sets, fresh = jnp.where(twin, mode, sets), fresh | twin
+            memory = jax.vmap(lambda own: jax.tree.map(lambda x: jnp.where(own, x, 0), offset))(
+                twin
+            )
+        windows = for_slot(estimator, take(listing.windows, sets.astype(jnp.uint32)), slots)
         if estimator.needs_candidate:
             start = estimator.starter(anchor.seed, view)
             memory = map_live(
@@ -169,13 +193,9 @@ class Reviewer:
     def __call__(self, state: DescentState) -> DescentState:
         anchor, ledger, scores, step = state.anchor, state.ledger, scores_of(state), state.step
         parent, due = _next_to_review(state, scores, self.estimator.alpha)
-        first, slots, keeps_memory = (
-            step == 0,
-            jnp.arange(len(scores)),
-            self.estimator.needs_candidate,
-        )
+        first, slots = step == 0, jnp.arange(len(scores))
         known = anchor.version == FORMAT_VERSION
-        old = anchor.tracks if keeps_memory else anchor.tracks._replace(memory=None)
+        old = anchor.tracks
         nothing = _Outcome(old, jnp.zeros_like(state.valid), anchor.status)
         new, fresh, status = when(
             (due | first) & known, lambda: self._review(state, scores, parent), nothing
@@ -200,6 +220,9 @@ class Reviewer:
         kinds = jnp.where(starts, int(Kind.SEARCH), inherited.window.kind)
         inherited = inherited._replace(window=inherited.window._replace(kind=kinds))
         tracks = jax.vmap(optax.tree.where)(fresh, new._replace(memory=None), inherited)
+        memory = jax.vmap(optax.tree.where)(fresh, new.memory, old.memory)
+        if not self.estimator.needs_candidate:  # a search path has no offset
+            memory = jax.vmap(optax.tree.where)(starts, optax.tree.zeros_like(memory), memory)
         guard, status = anchor.guard, jnp.where(first, status, anchor.status)
         if self.estimator.follows_majority:
             begun = majority.start(take(tracks.window, 0), self.estimator.alpha)
@@ -220,7 +243,7 @@ class Reviewer:
             anchor=anchor._replace(
                 valid=valid,
                 status=status,
-                tracks=tracks._replace(memory=new.memory if keeps_memory else anchor.tracks.memory),
+                tracks=tracks._replace(memory=memory),
                 guard=guard,
             ),
             health=health,

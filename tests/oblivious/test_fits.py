@@ -88,6 +88,16 @@ def test_data_sets_are_vmapped():
     assert norm(found - np.stack([TRUTH, -TRUTH]), 1).max() < 0.2
 
 
+def test_corruption_that_overlaps_the_clean_rows_is_taken_off_as_at_the_anchor():
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ones(1000), rng.normal(size=(1000, 2))]
+    y = 20 * rng.normal(size=1000) + (np.arange(1000) >= 300) * rng.lognormal(4, 1, 1000)
+    solution = solve({"x": x, "y": y})
+    offsets = norm(solution.state.anchor.tracks.memory, 1)
+    errors = np.where(solution.valid, norm(solution.params, 1), np.inf)  # the truth is zero
+    assert np.count_nonzero(offsets) == 1 and errors[offsets.argmax()] < errors[0] / 2
+
+
 def test_without_anchoring_again_the_list_never_grows():
     solution = solve(data(0), reanchor=False)
     assert (solution.valid == (solution.history.rows_used[:, 0] > 0)).all()
