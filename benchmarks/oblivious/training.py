@@ -3,6 +3,8 @@
 Ours and the clairvoyant run are means over `--seeds` seeds; the defences get the first seed.
 """
 
+import functools
+
 import jax
 import numpy as np
 
@@ -16,7 +18,7 @@ def final_accuracies(run, keys):
 
 
 def main():
-    args = arguments(__doc__, tasks=list(digits.ALPHAS), seeds=3)
+    args = arguments(__doc__, tasks=list(digits.ALPHAS), seeds=3, estimator="joint")
     steps, batch = digits.STEPS, digits.BATCH
     if args.quick:
         args.tasks, args.seeds = ["mislabelled"], 1
@@ -26,8 +28,9 @@ def main():
     table = Table(args, "training")
     for task in map(digits.make_task, args.tasks):
         ceiling = final_accuracies(oracle_runs.clairvoyant(task, steps, batch), keys).mean()
-        ours = final_accuracies(oracle_runs.ours(task, steps, batch), keys)
-        halved = final_accuracies(oracle_runs.ours(task, steps, batch, alpha=task.alpha / 2), keys)
+        run = functools.partial(oracle_runs.ours, task, steps, batch, estimator=args.estimator)
+        ours = final_accuracies(run(), keys)
+        halved = final_accuracies(run(alpha=task.alpha / 2), keys)
         target = 0.9 if task.name == "pareto-ray" else ceiling - 0.02
         met = (
             ours.mean() >= target

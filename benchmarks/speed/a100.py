@@ -122,9 +122,7 @@ def main():
         part.__name__: part
         for part in (steps, paper_aggregate, sweep, paper_steps, batching, every_function)
     }
-    args = arguments(
-        __doc__, parts=list(parts), rows=[16, 300, 1100, 4096], columns=[64, 20_011, 10**6]
-    )
+    args = arguments(__doc__, parts=list(parts), rows=[16, 300, 4096], columns=[64, 10**6])
     if not importlib.util.find_spec("jax_cuda13_plugin"):
         return print('(skipping: pip install -e ".[a100]" brings the compiler)')
     for part in args.parts:

@@ -87,18 +87,24 @@ def measure(
 
 
 def judge(
-    lengths: Measurer, key: Array, params: PyTree, scores: Array, alpha: float, share: Array | float
+    lengths: Measurer,
+    key: Array,
+    params: PyTree,
+    scores: Array,
+    best: Array,
+    alpha: float,
+    share: Array | float,
 ) -> Array:
     """Each model's `Verdict`. `share` is the part of the rows that slot 0 keeps.
 
-    The model of lowest score fits `alpha` of the rows most tightly. Two others may come before it.
+    The `best` model has the tightest fit, or about that. Two others may come before it.
 
     1. One that fits many more rows, as the right three quarters do beside a stuck quarter.
     2. Slot 0, if it keeps most rows and leaving some out gains little. Or if the gain is no sign
        of a fit, as when a classifier ignores a class: a fit also shortens the shortest rows, and
        loses its gain beyond the model.
     """
-    best, slots = scores.argmin(), jnp.arange(len(scores))
+    slots = jnp.arange(len(scores))
     others = (scores < jnp.inf) & (slots != best)
     plain = others & (slots == 0) & (share > 0.5)
     among = jnp.stack([(scores < jnp.inf) & others.any(), others, plain])

@@ -143,17 +143,10 @@ def _runner(
             history = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[taken].swapaxes(0, 1), outputs)
             if loss is None:
                 lengths = choosing.measurer(oracle, run.batch_size, run.microbatch_size)
-                key, share = (
-                    key_for(state, jnp.int32(-2)),
-                    history.rows_used[0, -1] / run.batch_size,
-                )
+                key, best = key_for(state, jnp.int32(-2)), search.tightest(state, run.alpha)
+                share, scores = history.rows_used[0, -1] / run.batch_size, scores_of(state)
                 verdicts = choosing.judge(
-                    lengths,
-                    key,
-                    state.params,
-                    search.scores_to_choose_by(state, run.alpha),
-                    run.alpha,
-                    share,
+                    lengths, key, state.params, scores, best, run.alpha, share
                 )
             else:
                 losses = choosing.trusted_losses(state.params, state.valid, loss)

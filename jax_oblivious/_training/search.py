@@ -57,11 +57,11 @@ def _has_no_gap(windows: Window, alpha: float) -> Array:
     return windows.is_a(Kind.SEARCH) | windows.is_a(Kind.MODE) | (windows.label.mass < alpha / 2)
 
 
-def scores_to_choose_by(state: DescentState, alpha: float) -> Array:
-    """A whole cluster wins if it is about as tight: a part of it scores better, but fits worse."""
+def tightest(state: DescentState, alpha: float) -> Array:
+    """The best slot. A whole cluster need only be about as tight, since a part of it fits worse."""
     windows = state.anchor.tracks.window
     whole = ~_has_no_gap(windows, alpha) & (windows.label.outside > _PLAIN)
-    return scores_of(state) / jnp.where(whole, ABOUT_AS_TIGHT, 1)
+    return (scores_of(state) / jnp.where(whole, ABOUT_AS_TIGHT, 1)).argmin()
 
 
 def _distances(params: Any) -> Array:

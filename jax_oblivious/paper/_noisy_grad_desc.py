@@ -147,7 +147,9 @@ def _runner(
             scores = jnp.where(several, tightness(ends, inexact.alpha), jnp.inf).astype(
                 s_star.dtype
             )
-            verdicts = choosing.judge(lengths, other, found.params, scores, inexact.alpha, 0.0)
+            verdicts = choosing.judge(
+                lengths, other, found.params, scores, scores.argmin(), inexact.alpha, 0.0
+            )
         # Step 6: return every path's result.
         own = worst_of((True, found.status), (True, candidates.status))
         found = found._replace(status=slot_statuses(candidates.valid, own, candidates.status))
