@@ -236,6 +236,8 @@ PROGRAMS = {
 if __name__ == "__main__":
     gc.disable()  # tracing makes many objects, and the process is short-lived
     if sys.argv[1] == "processes":
+        # With programs from a cache that an earlier run filled, the two can wait for each other.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
