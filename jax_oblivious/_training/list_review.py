@@ -21,7 +21,7 @@ from jax import Array
 from jax_oblivious._boundary.oracle import Oracle, draw_batches
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, slot_statuses
-from jax_oblivious._cluster.agreement import biweights, distances_from
+from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.fusion import once
@@ -41,7 +41,7 @@ from jax_oblivious._tracking.review import (
     review,
 )
 from jax_oblivious._tracking.state import FORMAT_VERSION, Track
-from jax_oblivious._tracking.window import MATCH, Kind, Window, label_mismatch
+from jax_oblivious._tracking.window import MATCH, Kind, Window, label_mismatch, weights_at
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import DescentState, key_for, scores_of
 
@@ -133,7 +133,7 @@ def _anchored_mode(listing: Listing, view: View) -> tuple[Array, PyTree]:
     window = take(listing.windows, best)
     distances = distances_from(view.sketch, window.centre)
     middle = (distances <= window.noise).astype(distances.dtype)
-    weights = normalized(biweights(distances, window.edge)) - normalized(middle)
+    weights = normalized(weights_at(window, distances)) - normalized(middle)
     return jnp.where(modes.any(), best, -1), view.batch.weighted_sum(weights)
 
 
