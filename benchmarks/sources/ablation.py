@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.sources import hard_cases, honest_cases
+from benchmarks.sources import fault_cases, hard_cases, honest_cases
 from benchmarks.support.common import Table, arguments
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious.problems.federation import STEPS
@@ -12,13 +12,12 @@ WITHOUT = {
     "nothing": {},
     "the test of copies": {"copy_distance": 0.0},
     "the test of length": {"length": NEVER, "longest": NEVER},
-    "accusations": {"outlier": NEVER},
-    "the need for confirmation": {"patience": NEVER},
-    "exclusion on a new accusation": {"patience": 0.0},
-    "exclusion on a confirmed one": {"offset": NEVER, "minority_offset": NEVER},
+    "longer limits for noisy rows": {"jitter": NEVER},
+    "the test of outliers": {"outlier": NEVER},
+    "the need for confirmation": {"offset": -1.0},
     "the test of reversal": {"reversal": NEVER},
     "the core's price of exclusion": {"exclusion_price": 0.0},
-    "strictness under an alarm": {"alarm": NEVER},
+    "the pooled evidence": {"pools": 0.0},
 }
 
 
@@ -29,10 +28,11 @@ def main():
         faults=[*hard_cases.FAULTS, "stale", "mixed"],
         seeds=[300, 301],
         honest_draws=20,
+        fault_draws=12,
     )
     if args.quick:
         args.worlds, args.faults, args.seeds = ["minority"], ["none", "mixed"], [0]
-        args.honest_draws = 0
+        args.honest_draws = args.fault_draws = 0
     steps, table = 2 if args.quick else STEPS, Table(args, "sources-ablation")
     runs = [
         hard_cases.Federation(hard_cases.WORLDS[name], seed, steps)
@@ -48,9 +48,15 @@ def main():
             for seed in range(2000, 2000 + args.honest_draws)
             for shape in honest_cases.SHAPES[:4:3]
         ]
+        short = [
+            fault_cases.loss(fault_cases.ours, shape, seed, (tuning,))[0] > fault_cases.HOLDS
+            for seed in range(300, 300 + args.fault_draws)
+            for shape in fault_cases.SHAPES[1::2]
+        ]
         table.add(
             {"without": name, "runs": lost.size, "within 2 points": (lost <= 2).sum()}
             | {"mean points lost": lost.clip(0).mean(), "worst": lost.max()}
+            | {"fault draws": len(short), "short": sum(short)}
             | {"honest draws": len(harmed), "harmed": sum(harmed)}
         )
 

@@ -1,13 +1,19 @@
 """Where `aggregate_sources` breaks: one thing at a time is changed in the `majority` world.
 
 Each line gives the clairvoyant run, ours without faults, and ours under the worst of `--faults`.
+They are means over the seeds, each of which draws its own federation.
 """
 
+import dataclasses
+
+import jax
+import numpy as np
+
 from benchmarks.sources.hard_cases import flagged, verdict
-from benchmarks.sources.runs import clairvoyant, ours, runner
+from benchmarks.sources.runs import clairvoyant, ours
 from benchmarks.support.common import Table, arguments
-from jax_oblivious.problems import digits
-from jax_oblivious.problems.federation import STEPS, load_data, make_world
+from jax_oblivious.problems import digits, federated_runs
+from jax_oblivious.problems.federation import FAULTS, STEPS, load_data, make_world
 
 CHANGES = {  # name: (arguments of the world, and of the run)
     "alpha 0.2": ({"alpha": 0.2}, {}),
@@ -35,35 +41,52 @@ CHANGES = {  # name: (arguments of the world, and of the run)
 }
 
 
+def runner(worlds, aggregator, **options):
+    """`run(fault)`: the `Outcome` in each seed's world, stacked. It compiles once."""
+
+    @jax.jit
+    def once(seed, honest, shards, fault):
+        world = dataclasses.replace(next(iter(worlds.values())), honest=honest, shards=shards)
+        own, key = jax.random.split(jax.random.key(seed))
+        return federated_runs.train(key, world, aggregator(world)(own), fault, **options)
+
+    def run(fault):
+        found = [once(seed, x.honest, x.shards, FAULTS.index(fault)) for seed, x in worlds.items()]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+    return run
+
+
 def main():
     args = arguments(
         __doc__,
         changes=list(CHANGES),
         faults=["flipped-labels", "sign-flip", "little-is-enough", "sleepers", "mixed"],
-        seeds=1,
+        seeds=3,
     )
     if args.quick:
         args.changes, args.faults, args.seeds = ["4 of 40 a round"], ["mixed"], 1
-    table = Table(args, "source-limits")
+    table, seeds = Table(args, "source-limits"), range(args.seed, args.seed + args.seeds)
     for name in args.changes:
         shape, options = (dict(part) for part in CHANGES[name])
         data = shape.pop("data")() if "data" in shape else load_data(shape.pop("trusted", 30))
-        world = make_world(**shape, data=data, seed=args.seed)
+        worlds = {seed: make_world(**shape, data=data, seed=seed) for seed in seeds}
         options = {"trusted": True, "steps": 2 if args.quick else STEPS} | options
-        rows = options["steps"] * options.get("sampled", len(world.honest)) * world.local_steps
-        seeds = range(args.seed, args.seed + (args.seeds if rows < 50_000 else 1))
-        run = runner(world, ours(world), **options)
-        found = {fault: run(seeds, fault) for fault in args.faults}
+        run = runner(worlds, ours, **options)
+        found = {fault: run(fault) for fault in args.faults}
         worst = min(found, key=lambda fault: found[fault].accuracy.mean())
-        ceilings = runner(world, clairvoyant(world), **options)(seeds, "none").accuracy
-        found["none"], ceiling = run(seeds, "none"), ceilings.mean()
+        ceilings, found["none"] = (
+            runner(worlds, clairvoyant, **options)("none").accuracy,
+            run("none"),
+        )
         verdicts = [
             verdict(accuracy, best, flagged(statuses))
             for each in found.values()
             for accuracy, best, statuses in zip(each.accuracy, ceilings, each.statuses, strict=True)
         ]
         table.add(
-            {"change": name, "clairvoyant": ceiling, "no fault": found["none"].accuracy.mean()}
+            {"change": name, "clairvoyant": ceilings.mean()}
+            | {"no fault": found["none"].accuracy.mean()}
             | {"worst": found[worst].accuracy.mean(), "under": worst}
             | {"runs": len(verdicts)}
             | {kind: verdicts.count(kind) for kind in ("flagged", "SILENT", "ALARM")}

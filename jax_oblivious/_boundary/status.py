@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 15
     BAD_START = 16
     ROUNDED = 17
+    WEAK_EVIDENCE = 18
 
     @property
     def message(self) -> str:
@@ -111,6 +112,11 @@ _MESSAGES = {
         "The data differ so little for their size that rounding hides their noise. Use "
         "jax_enable_x64, or subtract an offset in 64 bits first."
     ),
+    Status.WEAK_EVIDENCE: (
+        "Most sources seem to be faulty, but each has sent too few rows, or too noisy ones, to "
+        "say which. So faulty rows may be in the update. If this lasts, put more examples into "
+        "each row, or sample from fewer sources so that each reports more often."
+    ),
 }
 
 # From mild to fatal: a result that is noisy, may be biased, may be wrong, is missing.
@@ -123,6 +129,7 @@ _BY_SEVERITY = (
     Status.ROUNDED,
     Status.ALPHA_TOO_LARGE,
     Status.AMBIGUOUS,
+    Status.WEAK_EVIDENCE,
     Status.NO_AGREEMENT,
     Status.BAD_ARGUMENT,
     Status.NO_MATCH,

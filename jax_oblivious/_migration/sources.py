@@ -1,7 +1,8 @@
-"""Formats 1 and 2 of `SourcesState` and of a Flower strategy, converted to today's.
+"""Formats 1 to 3 of `SourcesState` and of a Flower strategy, converted to today's.
 
-Both held 13 numbers a source and 5 for the run. Neither had running means, so these start at zero.
-A source that was excluded stays so until its mean has been learnt and can clear it.
+Formats 1 and 2 held 13 numbers a source and 5 for the run. Neither had running means, so these
+start at zero. A source that was excluded stays so until its mean has been learnt and can clear it.
+Format 3 counted a source's accusations where its conformity now stands, and pooled no evidence.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jax_oblivious._sources import records
 from jax_oblivious._sources.records import Reason, Records
 from jax_oblivious._sources.tuning import Tuning
 
-_WIDTH, _GUIDANCE = 13, 5
+_WIDTH, _GUIDANCE, _GUIDANCE_3 = 13, 5, 10
 _MOST_EVIDENCE = 6 * Tuning().reversal
 
 
@@ -36,22 +37,27 @@ def _format_2(table: Array) -> Array:
 
 def _records(table: Any, version: Any, columns: int) -> Array:
     """`table` has a column for each source."""
-    if len(table) != _WIDTH:
-        return table
-    table = jnp.where(jnp.asarray(version) == 1, _format_2(table), table)
-    zeros = jnp.zeros_like(table[0])
-    mean = jnp.zeros((columns, *zeros.shape), table.dtype)
-    old = Records._make([*table[:10], zeros, zeros, table[10:], mean])
-    return records.pack(old._replace(accusations=zeros))
+    if len(table) == _WIDTH:
+        table = jnp.where(jnp.asarray(version) == 1, _format_2(table), table)
+        zeros = jnp.zeros_like(table[0])
+        mean = jnp.zeros((columns, *zeros.shape), table.dtype)
+        table = records.pack(Records._make([*table[:10], zeros, zeros, table[10:], mean]))
+    old = records.unpack(table)
+    conformity = jnp.where(jnp.asarray(version) < 4, 0, old.conformity)
+    return records.pack(old._replace(conformity=conformity))
 
 
 def _guidance(guidance: Any, version: Any, columns: int) -> Array:
     """Format 1 had another alarm in its last two fields."""
-    if len(guidance) != _GUIDANCE:
+    if len(guidance) == records.guidance_size(columns):
         return guidance
-    kept = np.arange(_GUIDANCE) < jnp.where(jnp.asarray(version) == 1, 3, _GUIDANCE)
     blank = records.first_guidance(jnp.asarray(guidance[0]), columns)
-    return blank.at[:_GUIDANCE].set(jnp.where(kept, guidance, 0))
+    if len(guidance) == _GUIDANCE:
+        kept = np.arange(_GUIDANCE) < jnp.where(jnp.asarray(version) == 1, 3, _GUIDANCE)
+        return blank.at[:_GUIDANCE].set(jnp.where(kept, guidance, 0))
+    scalars, means = guidance[:_GUIDANCE_3], guidance[_GUIDANCE_3:].reshape(2, columns)
+    found = records.unpack_guidance(blank.at[:_GUIDANCE_3].set(scalars))
+    return records.pack_guidance(found._replace(means=found.means.at[:2].set(means)))
 
 
 def sources_state(old: Named, like: Named) -> Named:
@@ -81,7 +87,8 @@ def state_dict_of(restored: Any) -> Named:
         nodes, fields, version = roster["sources"], roster["state"] or {"path": {}}, 1
     else:
         nodes, fields = roster["records"], dict(roster)
-        version = 2 if len(roster["guidance"]) == _GUIDANCE else 3
+        sizes = {_GUIDANCE: 2, _GUIDANCE_3 + 2 * records.mean_columns(1): 3}
+        version = sizes.get(len(roster["guidance"]), records.FORMAT_VERSION)
         fields["records"] = np.array(list(nodes.values()), np.float32).T
     stored = {name: fields[name] for name in ("seed", "guidance") if name in fields}
     if nodes:

@@ -14,13 +14,9 @@ from jax_oblivious._sources.records import Guidance
 from jax_oblivious._sources.tuning import Tuning
 
 
-def is_raised(guidance: Guidance, alpha: float, tuning: Tuning) -> Array:
-    """Whether the update has kept ignoring the core, or has led uphill on the trusted data.
-
-    The core is the top `alpha` share, so selection alone lifts its median by a known z-score.
-    """
-    selection = max(statistics.NormalDist().inv_cdf(1 - alpha / 2), 1)
-    return guidance.shortfall + guidance.ascent.clip(0) > tuning.alarm * selection
+def limit(alpha: float, tuning: Tuning) -> float:
+    """The core is the top `alpha` share, so selection alone lifts its median by a known z-score."""
+    return tuning.alarm * max(statistics.NormalDist().inv_cdf(1 - alpha / 2), 1)
 
 
 def observe(
@@ -28,7 +24,8 @@ def observe(
 ) -> tuple[Array, Guidance]:
     """Add this round to the two signs of trouble, and say whether there is an alarm now.
 
-    `agreement` is the core's median cosine with the trusted gradient. A broken one is an alarm too.
+    One is that the update ignores the core, whose median cosine with the trusted gradient is
+    `agreement`. The other is that it has led uphill. A broken trusted gradient is an alarm too.
     """
     if scene.trusted is None:
         return jnp.zeros((), bool), guidance
@@ -39,4 +36,5 @@ def observe(
         shortfall=guidance.shortfall + rate * (shortfall - guidance.shortfall),
         ascent=guidance.ascent + rate * (-scene.reference.displacement - guidance.ascent),
     )
-    return scene.core.any() & (~known | is_raised(guidance, alpha, tuning)), guidance
+    raised = guidance.shortfall + guidance.ascent.clip(0) > limit(alpha, tuning)
+    return scene.core.any() & (~known | raised), guidance

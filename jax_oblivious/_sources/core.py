@@ -10,16 +10,18 @@ import optax
 from jax import Array
 
 from jax_oblivious._boundary.weights import extra_weight
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, squared_norm
 from jax_oblivious._jax.selection import quantile, sort
 from jax_oblivious._mean.candidates import default_list_size
-from jax_oblivious._sources.directions import Directions, Marks, mean_cosines
+from jax_oblivious._sources.directions import Directions, Marks, mean_cosines, polar
 from jax_oblivious._sources.records import Guidance, Records, Reports, follow, unpack
 from jax_oblivious._sources.screening import Copies
-from jax_oblivious._sources.tuning import Tuning
+from jax_oblivious._sources.tuning import Tuning, in_reports
 
 _LEAST_CORE = 3  # with fewer rows there is no spread to judge by
 _NORMAL_QUARTILE = 1.15  # three quarters of a normal law lie within this many deviations
+_PER_LOG_ODDS = 0.015  # what the evidence of reversal is worth as a cosine
+_SHORT = 0.2  # in typical rows: a shorter mean shows no common fault
 
 
 class Reference(NamedTuple):
@@ -41,6 +43,7 @@ class Scene(NamedTuple):
     core: Array
     extra: Array  # how many times longer its rows and offset may be, for its number of examples
     busy: Array  # the share of the rows that are not zero
+    attendance: Array  # the share of the rounds in which a source reports
     comparable: Array  # False for one or two rows among zeros; the last verdicts then stand
 
     def typical(self, remembered: Array, found: Array, tuning: Tuning) -> Array:
@@ -104,30 +107,47 @@ def may_lack_honest_rows(alpha: float, present: Array, sources: Array | int) -> 
     return (present < sources) & (_unlucky_count(alpha, present, sources) < 1)
 
 
+def doubts(records: Records, guidance: Guidance, tuning: Tuning) -> Array:
+    """How faulty each source looks, while the honest ones are outvoted.
+
+    To conform is no fault if the mean is short and still helps, as when faulty rows cancel out.
+    """
+    helps = (guidance.mean_agreement > tuning.allowance) & (guidance.pooled_response > 0)
+    helps &= squared_norm(guidance.pooled) < _SHORT**2
+    honesty = records.likeness + _PER_LOG_ODDS * records.log_odds.clip(-tuning.reversal)
+    return jnp.where(helps, 0, records.conformity) - honesty
+
+
 def _find_core(
-    records: Records,
+    before: Records,
+    after: Records,
+    guidance: Guidance,
     distinct: Array,
-    displacement: Array,
-    reference: Reference,
     size: Array,
     tuning: Tuning,
-) -> tuple[Array, Records]:
-    """Which of the `distinct` rows form the core, and the records with this round added.
+) -> Array:
+    """Which of the `distinct` rows form the core, by the records before and after this round.
 
     Only a newcomer is ranked by this round's row. Otherwise the core would hold the rows that are
-    lucky today, and make all the others look bad.
+    lucky today, and make all the others look bad. But where the honest sources are outvoted, every
+    row is needed to find them.
     """
-    compared = records._replace(
-        likeness=follow(records.likeness, reference.cosines, records.reports, tuning.memory),
-        gap=follow(
-            records.gap, displacement - reference.displacement, records.reports, tuning.memory
-        ),
+    past, now = (jnp.abs(x.gap) - x.likeness for x in (before, after))
+    cost = jnp.where(before.reports > 1, past, now)
+    cost = jnp.where(guidance.outvoted > 0, doubts(after, guidance, tuning), cost)
+    cost = jnp.where(distinct, cost + tuning.exclusion_price * before.excluded, jnp.inf)
+    return distinct & (cost <= sort(cost)[size.astype(jnp.int32) - 1])
+
+
+def _compared(
+    records: Records, displacement: Array, reference: Reference, memory: Array
+) -> Records:
+    """The records with this round's cosines added."""
+    added = records._replace(
+        likeness=follow(records.likeness, reference.cosines, records.reports, memory),
+        gap=follow(records.gap, displacement - reference.displacement, records.reports, memory),
     )
-    after = optax.tree.where(reference.known, compared, records)
-    before, now = (jnp.abs(x.gap) - x.likeness for x in (records, after))
-    cost = jnp.where(records.reports > 1, before, now) + tuning.exclusion_price * records.excluded
-    cost = jnp.where(distinct, cost, jnp.inf)
-    return distinct & (cost <= sort(cost)[size.astype(jnp.int32) - 1]), after
+    return optax.tree.where(reference.known, added, records)
 
 
 def set_scene(
@@ -158,14 +178,24 @@ def set_scene(
     active = given - rows.zero.sum(dtype=along.dtype)
     least = core_size(alpha, given, reports.sources).clip(max=_LEAST_CORE)
     size = jnp.maximum(core_size(alpha, active, reports.sources), least)
-    records = unpack(reports.table)
-    records = records._replace(reports=records.reports + 1)
-    core, records = _find_core(records, copies.distinct, along, reference, size, tuning)
+    before, rounds = unpack(reports.table), guidance.rounds + (active > 0)
+    before = before._replace(reports=before.reports + 1)
+    # The number of sources may be only an upper bound, so their reports are counted too.
+    heard = ratio(matmul(reports.present.astype(along.dtype), before.reports), given * rounds)
+    attendance = jnp.maximum(given / reports.sources, heard.clip(max=1))
+    memory = in_reports(tuning.long_memory, attendance)
+    records = _compared(before, along, reference, memory)
+    if alpha <= 0.5:
+        cosines = matmul(rows.units, polar(guidance.pooled[: len(displacement)])[0])
+        conformity = follow(records.conformity, cosines, records.reports, memory)
+        records = records._replace(conformity=conformity)
+    core = _find_core(before, records, guidance, copies.distinct, size, tuning)
     extra = jnp.ones_like(along)
     if reports.sample_weights is not None:
         extra = extra_weight(reports.sample_weights, reports.present, core, alpha)
     comparable = (active >= _LEAST_CORE) | (active == given)
+    busy = ratio(active, given)
     scene = Scene(
-        rows, copies, along, trusted, reference, core, extra, ratio(active, given), comparable
+        rows, copies, along, trusted, reference, core, extra, busy, attendance, comparable
     )
-    return scene, records, guidance
+    return scene, records, guidance._replace(rounds=rounds)

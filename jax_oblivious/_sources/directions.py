@@ -14,6 +14,7 @@ from jax_oblivious._sketch.wide import LeafSketches, join
 from jax_oblivious._sources.tuning import Tuning
 
 _FULL_LEAF = 64  # entries from which a leaf has a full say; the length of a smaller one is noisy
+_ODD = 1.8  # times the length of a row's other leaves, each measured against the other rows
 
 
 class Directions(NamedTuple):
@@ -57,13 +58,13 @@ def _row_lengths(lengths: Array, typical: Array, entries: np.ndarray, tuning: Tu
     return norms(lengths.T * scales[None])
 
 
-def _odd_leaf(relative: Array, numbers: tuple[int, ...], tuning: Tuning) -> Array:
+def _odd_leaf(relative: Array, numbers: tuple[int, ...]) -> Array:
     """For each row, the leaf that stands out both from other rows and from the row's others."""
     if len(numbers) == 1:
         return jnp.full(relative.shape[1], -1, relative.dtype)
     top = relative.max(axis=0)
-    near = relative * tuning.offset > top[None]
-    alone = (near.sum(axis=0) == 1) & (top > tuning.offset)
+    near = relative * _ODD > top[None]
+    alone = (near.sum(axis=0) == 1) & (top > _ODD)
     return jnp.where(alone, matmul(jnp.array(numbers, top.dtype), near.astype(top.dtype)), -1)
 
 
@@ -107,7 +108,7 @@ def directions(
         usable=usable,
         zero=zero,
         novel=((typical == 0)[:, None] & (lengths > 0)).any(axis=0),
-        odd_leaf=_odd_leaf(ratio(lengths, typical[:, None]), rows.numbers, tuning),
+        odd_leaf=_odd_leaf(ratio(lengths, typical[:, None]), rows.numbers),
     )
     return found, Marks(mark_units, jnp.where(mark_spans < jnp.inf, mark_spans, 0))
 

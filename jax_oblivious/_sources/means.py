@@ -7,11 +7,11 @@ from jax import Array
 
 from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax.fusion import once
-from jax_oblivious._jax.numerics import matmul, normalized
+from jax_oblivious._jax.numerics import matmul, normalized, ratio
 from jax_oblivious._sketch.wide import narrowed
 from jax_oblivious._sources.directions import Directions, Marks, polar
 from jax_oblivious._sources.records import Guidance, Records, follow
-from jax_oblivious._sources.tuning import Tuning
+from jax_oblivious._sources.tuning import Tuning, in_reports
 
 _HEADROOM = 1e4  # below the largest float, for the sums of a sketch
 
@@ -22,6 +22,7 @@ class Changes(NamedTuple):
     rows: Array
     trusted: Array
     model: Array  # that in which the model has left its own, if it moves against the updates
+    novelty: Array  # how much of each row's change is new: a short row repeats minus its mean
 
 
 def add_round(
@@ -29,6 +30,7 @@ def add_round(
     guidance: Guidance,
     rows: Directions,
     marks: Marks,
+    attendance: Array,
     seed: Array,
     tuning: Tuning,
 ) -> tuple[Changes, Records, Guidance]:
@@ -40,10 +42,13 @@ def add_round(
     means = jnp.concatenate([records.mean.T, guidance.means[:1]])
     counts, seen = jnp.append(records.reports, guidance.trusted_rounds)[:, None], spans[:, None] > 0
     changes = jnp.where(seen & (counts > 1), news - means, 0)
-    changes = polar(jnp.concatenate([changes, -guidance.means[1:]]))[0]
-    means = once(jnp.where(seen, follow(means, news, counts, 2 * tuning.long_memory), means))
+    changes = polar(jnp.concatenate([changes, -guidance.means[1:2]]))[0]
+    new = ratio(norms(news), jnp.maximum(norms(news), norms(means)))[:-1]
+    rounds = 2 * tuning.long_memory
+    memory = jnp.append(jnp.full_like(new, in_reports(rounds, attendance)), rounds)[:, None]
+    means = once(jnp.where(seen, follow(means, news, counts, memory), means))
     return (
-        Changes(changes[:-2], *changes[-2:]),
+        Changes(changes[:-2], changes[-2], changes[-1], new),
         records._replace(mean=means[:-1].T),
         guidance._replace(means=guidance.means.at[0].set(means[-1])),
     )

@@ -16,7 +16,7 @@ from jax_oblivious._sources import means
 from jax_oblivious._sources.core import Scene, spread
 from jax_oblivious._sources.directions import mean_cosines
 from jax_oblivious._sources.records import Guidance, Records, follow
-from jax_oblivious._sources.tuning import Tuning
+from jax_oblivious._sources.tuning import Tuning, in_reports
 
 
 class Accusations(NamedTuple):
@@ -35,17 +35,18 @@ def accuse(
     cosines = jnp.stack([scene.displacement, with_core, with_reference])
     standard = quantile(cosines, core, 0.5)
     news = cosines - standard[:, None]
-    profile = follow(records.profile, news, records.reports[None], tuning.memory)
+    memory = in_reports(tuning.memory, scene.attendance)
+    profile = follow(records.profile, news, records.reports[None], memory)
     gaps = profile - quantile(profile, core, 0.5)[:, None]
     noise, lasting = jnp.split(spread(jnp.concatenate([news, gaps]), core), 2)
 
     # While a source still points the core's way, a smaller cosine is no evidence against it.
     room = 3 if alpha > 0.5 else 1  # a faulty minority does less damage, so it can have more
     variance = lasting**2 + tuning.allowance**2 + room * (standard / tuning.outlier) ** 2
-    chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, tuning.memory))[None]
+    chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, memory))[None]
     z = gaps / jnp.sqrt(variance[:, None] + chance)
     # Agreeing more than the core is no fault, but stale sources do so with the displacement alone.
-    ahead = (z[0] - z[1].clip(0)).clip(0)
+    ahead = (z[0] - z[1].clip(0)).clip(0) / scene.extra
     distance = jnp.sqrt(ahead**2 + squared_norm(z.clip(max=0).T)) / tuning.outlier
     helps = z[2] > (tuning.outlier * distance).clip(1)
     found = Accusations(jnp.where(helps, 0, distance), helps, standard[2])
@@ -60,20 +61,13 @@ def confirm(
     alpha: float,
     tuning: Tuning,
 ) -> tuple[Array, Records, Guidance]:
-    """Which sources are outliers in this round.
-
-    A short exclusion costs an honest source nothing in the end, so a new accusation is enough for
-    a while. After that, the source is excluded only while its offset is long.
-    """
+    """Which sources are outliers in this round. A small core knows the typical offset less well."""
     offsets = ratio(means.offsets(records.mean.T, scene.core), guidance.length) / scene.extra
     typical = scene.typical(guidance.offset, quantile(offsets, scene.core, 0.75), tuning)
-    accused = charged = found.distance > 1
+    charged = found.distance > 1
     if alpha <= 0.5:  # a majority that is let in again soon teaches the model its fault
         charged |= (records.confirmed > 0) & ~found.helps & ~scene.rows.novel
-    longest = tuning.offset if alpha > 0.5 else tuning.minority_offset
+    longest = tuning.offset + 1 / scene.core.sum(dtype=offsets.dtype).clip(1)
     confirmed = charged & (offsets > longest * typical)
-    count = records.accusations + accused.astype(offsets.dtype) - 1 / tuning.long_memory
-    count = count.clip(0, tuning.patience + 1)
-    records = records._replace(accusations=count, confirmed=confirmed.astype(count.dtype))
-    outlying = confirmed | accused & (count < tuning.patience)
-    return outlying, records, guidance._replace(offset=typical)
+    records = records._replace(confirmed=confirmed.astype(offsets.dtype))
+    return confirmed, records, guidance._replace(offset=typical)

@@ -8,8 +8,9 @@ from jax import Array
 
 from jax_oblivious._jax.fusion import stack_in_one_kernel
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SCALARS = 15  # numbers for each source, before those of its running mean
+_POOLED = 2048  # no sketched row is wider
 
 
 class Reason(enum.IntEnum):
@@ -21,7 +22,7 @@ class Reason(enum.IntEnum):
         COPY: It nearly coincided with other rows, and they shared one source's weight.
         LONG: It was far longer than a typical row, and was clipped or dropped.
         OUTLIER: The source's rows keep pointing where those of the others do not.
-        REVERSED: When the model moves, the source's rows change against the others', or not at all.
+        REVERSED: When the model moves, the source's rows change against the others'.
         ZERO: The row was exactly zero. It counted in full, as in the plain mean.
 
     >>> jo.Reason(5).name
@@ -44,7 +45,7 @@ class Records(NamedTuple):
     likeness: Array  # the running mean of its cosine with the reference
     gap: Array  # that of its cosine with the displacement, less the reference's
     size: Array  # that of the logarithm of its length, in typical rows
-    accusations: Array  # in how many reports it was accused; old ones are slowly forgiven
+    conformity: Array  # that of its cosine with the running mean of all rows
     log_odds: Array  # that its rows change with the others', and not against them
     excluded: Array  # 1 while it is an outlier, reversed or too long
     suspicion: Array  # 1 less its score
@@ -69,7 +70,16 @@ class Guidance(NamedTuple):
     response: Array  # the typical cosine between one source's change and the others'
     response_variance: Array
     share_kept: Array  # of the rows present in the latest round
-    means: Array  # (2, columns): the running means of the sketched trusted gradient and update
+    rounds: Array
+    jitter: Array  # the typical change in the logarithm of a source's length
+    outvoted: Array  # 1 while most sources are taken to be faulty
+    mean_agreement: Array  # the cosine of the mean of all rows with the trusted gradient
+    update_agreement: Array  # that of the update
+    pooled_response: Array  # that of the change in the conforming rows with its change
+    share_excluded: Array
+    evidence: Array  # the mean log odds of the core
+    pooled: Array  # the running mean of all sketched rows
+    means: Array  # (3, columns): those of the trusted gradient, the update and the conforming rows
 
 
 class Reports(NamedTuple):
@@ -88,7 +98,7 @@ def mean_columns(sources: int) -> int:
 
 
 def guidance_size(columns: int) -> int:
-    return len(Guidance._fields) - 1 + 2 * columns
+    return len(Guidance._fields) - 2 + _POOLED + 3 * columns
 
 
 def first_guidance(candidate: Array, columns: int) -> Array:
@@ -106,12 +116,14 @@ def unpack(table: Any) -> Records:
 
 
 def pack_guidance(guidance: Guidance) -> Array:
-    return jnp.concatenate([stack_in_one_kernel(guidance[:-1]), guidance.means.ravel()])
+    scalars = stack_in_one_kernel(guidance[:-2])
+    return jnp.concatenate([scalars, guidance.pooled, guidance.means.ravel()])
 
 
 def unpack_guidance(stored: Array) -> Guidance:
-    scalars = len(Guidance._fields) - 1
-    return Guidance._make([*stored[:scalars], stored[scalars:].reshape(2, -1)])
+    count = len(Guidance._fields) - 2
+    pooled, means = stored[count : count + _POOLED], stored[count + _POOLED :]
+    return Guidance._make([*stored[:count], pooled, means.reshape(3, -1)])
 
 
 def follow(mean: Array, value: Array, count: Array, memory: float | Array) -> Array:

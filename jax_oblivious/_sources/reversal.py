@@ -2,8 +2,8 @@
 
 Honest sources may want different things, but a step of the model changes all their gradients in a
 like way, because their losses curve upwards. A source that sends minus its gradient changes the
-opposite way, and one that sends noise does not follow at all. This does not depend on who is kept,
-so leaving a source out adds nothing to the evidence against it.
+opposite way. This does not depend on who is kept, so leaving a source out adds nothing to the
+evidence against it. An honest source with data of its own may hardly respond, which is no evidence.
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax_oblivious._sources.means import Changes
 from jax_oblivious._sources.records import Guidance, Records
 from jax_oblivious._sources.tuning import Tuning
 
-_LEAST_RESPONSE = 0.2  # of the core's: a source that follows the model less is sending noise
+_MODEL = 3.0  # weighs most, since every convex loss responds to it, whatever its data
 _FADING = 0.002  # of the evidence against a source in each report, so that a repaired one returns
 
 
@@ -27,10 +27,10 @@ def is_reversed(records: Records, tuning: Tuning) -> Array:
 def _responses(scene: Scene, changes: Changes, votes: Array) -> Array:
     """The cosine of each row's change with the sum of the others', weighted by `votes`.
 
-    The changes of the trusted gradient and of the model are added to that sum. Each weighs as much
-    as all the votes would if their rows were unrelated.
+    The changes of the trusted gradient and of the model are added to that sum. Their unit of weight
+    is what all the votes would weigh if their rows were unrelated.
     """
-    others = jnp.sqrt(squared_norm(votes)) * (changes.trusted + changes.model)
+    others = jnp.sqrt(squared_norm(votes)) * (changes.trusted + _MODEL * changes.model)
     total = matmul(votes, changes.rows) + others
     products, own = matmul(changes.rows, total), votes[scene.copies.first]
     squares = squared_norm(total) - 2 * own * products + own**2
@@ -47,8 +47,8 @@ def weigh_evidence(
     any other. Little is kept in its favour, so that a source that turns is soon found.
     """
     known = scene.rows.usable & (records.reports > 1)
-    votes = jnp.where(is_reversed(records, tuning), -1, 1 - records.excluded)
-    votes = jnp.where(known & scene.copies.distinct, jnp.where(scene.core, 1, votes), 0)
+    votes = jnp.where(scene.core, 1, (1 - records.excluded) * (1 - guidance.outvoted))
+    votes = jnp.where(known & scene.copies.distinct, votes, 0)
     cosines, core = _responses(scene, changes, votes), scene.core & known
 
     rate = (core.sum() > 1).astype(votes.dtype) / tuning.memory
@@ -58,9 +58,10 @@ def weigh_evidence(
     variance += rate * (spread(cosines - middle, core) ** 2 - variance)
     guidance = guidance._replace(response=response, response_variance=variance)
 
-    signal, most = (response - tuning.allowance / 2).clip(0), tuning.reversal
-    variance += 1 / len(changes.trusted)  # that of a cosine in so many columns
-    evidence = 2 * signal * (cosines - _LEAST_RESPONSE * signal) / variance
-    evidence = evidence.clip(-most / 3, most / 3) - _FADING * records.log_odds.clip(max=0)
-    log_odds = (records.log_odds + jnp.where(known, evidence, 0)).clip(-6 * most, most)
+    most, least_variance = tuning.reversal, 1 / len(changes.trusted)  # in so many columns
+    unlike = (response / 2 - tuning.allowance).clip(0)  # honest sources differ in their responses
+    evidence = 2 * response.clip(0) * (cosines + unlike) / variance.clip(least_variance)
+    evidence = changes.novelty * evidence.clip(-most / 3, most / 3)
+    evidence -= _FADING * records.log_odds.clip(max=0)
+    log_odds = (records.log_odds + jnp.where(known, evidence, 0)).clip(-6 * most, most / 2)
     return records._replace(log_odds=log_odds), guidance

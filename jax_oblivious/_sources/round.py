@@ -16,8 +16,9 @@ from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._boundary.weights import cap_weights, vouched_for
 from jax_oblivious._cluster.sample import ABOUT
 from jax_oblivious._jax.numerics import matmul, normalized, ratio
+from jax_oblivious._jax.selection import quantile
 from jax_oblivious._sketch.wide import LeafSketches
-from jax_oblivious._sources import alarm, groups, means, outliers, reversal, screening
+from jax_oblivious._sources import alarm, groups, majority, means, outliers, reversal, screening
 from jax_oblivious._sources.core import Scene, core_size, may_lack_honest_rows, set_scene
 from jax_oblivious._sources.directions import directions
 from jax_oblivious._sources.records import (
@@ -53,9 +54,12 @@ def _clip(
     found = jnp.exp(vouched_for(rows.sizes, rows.usable, core, alpha))
     length = jnp.where(core.any(), scene.typical(guidance.length, found, tuning), guidance.length)
     sizes = rows.sizes - jnp.log(jnp.where(length > 0, length, 1))
-    usual = follow(records.size, sizes - jnp.log(scene.extra), records.reports, tuning.memory)
-    weights = screening.clipping(sizes, jnp.where(rows.novel, 0, usual), tuning)
-    return weights, records._replace(size=usual), guidance._replace(length=length)
+    own, known = sizes - jnp.log(scene.extra), core & (records.reports > 1)
+    usual = follow(records.size, own, records.reports, tuning.memory)
+    found = quantile(jnp.abs(own - records.size), known, 0.5)
+    jitter = guidance.jitter + (known.sum() > 1) * (found - guidance.jitter) / tuning.long_memory
+    weights = screening.clipping(sizes, jnp.where(rows.novel, 0, usual), jitter, tuning)
+    return weights, records._replace(size=usual), guidance._replace(length=length, jitter=jitter)
 
 
 def _judge(
@@ -73,11 +77,12 @@ def _judge(
     excluded |= reversal.is_reversed(records, tuning)
     # At least `alpha` of the sources are honest, so tests that leave half of that have misfired.
     excluded &= ~scene.core | (2 * (scene.copies.distinct & ~excluded).sum() >= scene.core.sum())
-    # A model soon learns a majority's fault, and the evidence fades, so newcomers get less room.
-    new = (found.distance**2 * tuning.memory > records.reports) & (found.distance <= 1)
-    waits = ~scene.core & (new & (alpha <= 0.5) | alarm.is_raised(guidance, alpha, tuning))
     records = records._replace(excluded=excluded.astype(scene.displacement.dtype))
-    return excluded | waits, found.agreement, records, guidance
+    if alpha <= 0.5:
+        # A model soon learns a majority's fault, and the evidence fades, so newcomers have to wait.
+        new = found.distance**2 * tuning.memory * (1 + scene.attendance) > records.reports
+        excluded |= ~scene.core & (new | majority.in_majority(scene, records, guidance, tuning))
+    return excluded, found.agreement, records, guidance
 
 
 def _status(scene: Scene, reports: Reports, weights: Array, alarmed: Array, alpha: float) -> Array:
@@ -158,7 +163,9 @@ def weigh_round(
     copies = screening.find_copies(rows, ~seed, alpha, tuning)
     scene, records, guidance = set_scene(rows, found, copies, reports, guidance, alpha, tuning)
     clipped, records, guidance = _clip(scene, records, guidance, alpha, tuning)
-    changes, records, guidance = means.add_round(records, guidance, rows, found, seed, tuning)
+    changes, records, guidance = means.add_round(
+        records, guidance, rows, found, scene.attendance, seed, tuning
+    )
     out, agreement, *judged = _judge(scene, changes, records, guidance, alpha, tuning)
     records, guidance = optax.tree.where(scene.comparable, judged, [records, guidance])
     out = jnp.where(scene.comparable & rows.usable, out, old.excluded > 0)
@@ -176,6 +183,12 @@ def weigh_round(
     guidance = guidance._replace(share_kept=ratio(kept, given))
     records = _recorded(scene, old, records, out, clipped, own, tuning)
     status = _status(scene, reports, weights, alarmed, alpha)
+    if alpha <= 0.5 and scene.trusted is not None:
+        seen = majority.observe(scene, changes, records, guidance, update, seed, alpha, tuning)
+        telling = scene.reference.known & scene.comparable & (update != 0).any()
+        guidance = optax.tree.where(telling, seen, guidance)
+        weak = majority.evidence_is_weak(guidance, tuning)
+        status = worst_of((True, status), (weak, Status.WEAK_EVIDENCE))
     if alpha <= 0.5 and scene.trusted is None and not chosen:
         promised = core_size(alpha, given, reports.sources)
         points = ratio(records.mean.T, guidance.length)

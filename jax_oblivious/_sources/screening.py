@@ -19,6 +19,7 @@ from jax_oblivious._sources.tuning import Tuning
 
 # These bound the cost of comparing pairs: distances to 18%, and each row against so many others.
 _COLUMNS, _MOST_PROBES = 64, 512
+_MOST_STRETCH = 3.0
 
 
 class Copies(NamedTuple):
@@ -54,11 +55,15 @@ def find_copies(rows: Directions, seed: Array, alpha: float, tuning: Tuning) -> 
     return Copies(counts, first, rows.usable & (first == everyone))
 
 
-def clipping(sizes: Array, usual: Array, tuning: Tuning) -> Array:
+def clipping(sizes: Array, usual: Array, jitter: Array, tuning: Tuning) -> Array:
     """The weight of rows with these log lengths, in typical rows. `usual` is their running mean.
 
     A row that is long now and then may hold a rare example, and is clipped to `tuning.length`.
-    A source whose rows are usually longer than that is scaled to the typical length.
+    A source whose rows are usually longer than that is scaled to the typical length. Rows of
+    very few examples differ in length by orders of magnitude, and the long ones hold all that is
+    left to learn. So the limits grow with the `jitter` of the log lengths.
     """
-    allowed = jnp.where(usual > jnp.log(tuning.length), 0, jnp.log(tuning.length))
-    return jnp.where(sizes < jnp.log(tuning.longest), jnp.exp(-(sizes - allowed).clip(0)), 0)
+    stretch = (jitter / tuning.jitter).clip(1, _MOST_STRETCH)
+    length, longest = stretch * jnp.log(tuning.length), stretch * jnp.log(tuning.longest)
+    allowed = jnp.where(usual > length, 0, length)
+    return jnp.where(sizes < longest, jnp.exp(-(sizes - allowed).clip(0)), 0)

@@ -76,7 +76,8 @@ class SourcesState(NamedTuple):
 
 def _check_format(state: Any) -> None:
     checks.check_state("state", state, SourcesState)
-    if state.records.shape[-2] != records.SCALARS + records.mean_columns(state.records.shape[-1]):
+    columns = records.mean_columns(state.records.shape[-1])
+    if state.guidance.shape[-1] != records.guidance_size(columns):
         raise ValueError("This state is from an earlier release. Pass it to jo.migrate first.")
 
 

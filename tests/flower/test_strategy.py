@@ -147,7 +147,7 @@ def test_a_saved_strategy_goes_on_bit_for_bit(tmp_path):
     results = [(run(x, one_reversed, 2, model=model)[0], x.state_dict()) for x in copies]
     np.testing.assert_equal(results[1:], results[:1] * 2)
     with pytest.raises(ValueError, match="later format"):
-        restored.load_state_dict(ours.state_dict() | {"format": np.array(4)})
+        restored.load_state_dict(ours.state_dict() | {"format": np.array(99)})
 
 
 def test_bad_arguments_are_refused_with_the_reason():

@@ -187,6 +187,7 @@ def test_the_most_severe_status_is_the_one_raised_whatever_its_place_or_number()
         "FEW_ROWS",
         "NOISE_CHANGED",
         "AMBIGUOUS",
+        "WEAK_EVIDENCE",
         "NO_AGREEMENT",
         "NO_MATCH",
         "WRONG_STATE",

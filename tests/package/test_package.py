@@ -71,7 +71,7 @@ def test_the_reason_codes_are_pinned():
 def test_the_status_codes_are_pinned():
     names = """OK FEW_ROWS AMBIGUOUS ALPHA_TOO_LARGE NOISE_CHANGED NO_WINDOW NO_MATCH NO_USABLE_ROWS
         DIVERGED UNUSED DROPPED NO_AGREEMENT BAD_ARGUMENT WRONG_STATE NO_MODEL NOT_CONVERGED
-        BAD_START ROUNDED"""
+        BAD_START ROUNDED WEAK_EVIDENCE"""
     assert [jo.Status(code).name for code in range(len(jo.Status))] == names.split()
 
 

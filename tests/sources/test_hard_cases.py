@@ -8,7 +8,6 @@ import pytest
 from benchmarks.sources import hard_cases
 
 pytestmark = [pytest.mark.integration, pytest.mark.optimised]
-KNOWN_LOSS = pytest.mark.xfail(strict=True, reason="See Faulty sources in docs/benchmarks.md.")
 
 
 @functools.cache
@@ -20,10 +19,9 @@ def draws(world):
     ("world", "fault"),
     [
         *(("usual", fault) for fault in ("stale", "sign-flip", "little-is-enough", "mixed")),
-        *(("skewed", fault) for fault in ("sleepers", "late-sign-flip")),
+        *(("skewed", fault) for fault in ("sleepers", "late-sign-flip", "flipped-labels")),
         *(("two-examples", fault) for fault in ("sign-flip", "flipped-labels", "sleepers")),
-        pytest.param("skewed", "flipped-labels", marks=KNOWN_LOSS),
-        pytest.param("minority", "late-sign-flip", marks=KNOWN_LOSS),
+        ("minority", "late-sign-flip"),
     ],
 )
 def test_it_keeps_up_with_the_clairvoyant_run(world, fault):

@@ -132,6 +132,4 @@ def test_with_no_faults_it_ends_within_a_point_of_the_weighted_mean(skew, encodi
 def test_a_client_with_classes_of_its_own_is_not_taken_for_reversed(seed):
     found = harm.compare(8, 0.1, "plain", rounds=60, seed=seed)
     assert found["ours"] >= found["mean"] - 0.01
-    if seed == 8 and found["reasons"][jo.Reason.REVERSED]:
-        pytest.xfail("Two of these clients are taken for reversed; docs/limits.md says when.")
     assert not found["reasons"][jo.Reason.REVERSED]

@@ -229,7 +229,7 @@ def test_a_restored_run_goes_on_bit_for_bit():
 def test_a_state_of_a_later_format_is_reported_and_left_alone():
     run = Run(0.3)
     run.go(2)
-    later = run.state = run.state._replace(version=jnp.int32(4))
+    later = run.state = run.state._replace(version=jnp.int32(records.FORMAT_VERSION + 1))
     run.go(1)
     assert run.statuses[-1] == jo.Status.WRONG_STATE and not run.last.any()
     chex.assert_trees_all_equal(run.state.records, later.records)
@@ -322,15 +322,6 @@ def test_rows_that_are_always_too_long_stay_out_when_they_come_to_agree_with_the
         rows[14:] += 0.3 * trusted * (step < 10)
         rows[:14] = 64 * (rows[:14] + 0.15 * trusted * (step >= 10))
         assert not run.feed(rows, trusted)[:14].any(), step
-
-
-def test_under_an_alarm_only_the_core_counts():
-    run = Run(0.3)
-    run.go(10)
-    guidance = records.unpack_guidance(run.state.guidance)._replace(shortfall=jnp.float32(1))
-    run.state = run.state._replace(guidance=records.pack_guidance(guidance))
-    assert np.count_nonzero(run.go(1)) == 0.3 * COUNT
-    assert run.statuses[-1] == jo.Status.NO_AGREEMENT
 
 
 def test_a_reversed_source_is_found_by_its_changes_though_all_have_goals_of_their_own():
