@@ -18,6 +18,7 @@ from jax_oblivious._sources.records import Guidance, Records, follow
 from jax_oblivious._sources.tuning import Tuning
 
 _RARE = 5.0  # standard deviations, since a run has thousands of rounds
+_FEW = 64  # rows, beyond which their mean is so precise that it shows harmless swings too
 _WEAK = 0.4  # log odds of about three to two
 
 
@@ -45,7 +46,7 @@ def _add_round(
     shares = jnp.stack([normalized(x.astype(update.dtype)) for x in (distinct, conforming)])
     mean, half = matmul(shares * rows.spans.clip(max=tuning.length)[None], rows.units)
     half = narrowed(half[None], seed, len(changes.trusted))[0]
-    response = matmul(polar(half - guidance.means[2])[0], changes.trusted)
+    response = matmul(polar(half - guidance.means[2])[0], polar(changes.trusted + changes.model)[0])
     agreements = matmul(polar(jnp.stack([mean, update]))[0], scene.trusted)
     mean = jnp.pad(mean, (0, len(guidance.pooled) - len(mean)))
     short, long = tuning.memory, tuning.long_memory
@@ -80,14 +81,15 @@ def observe(
     guidance = _add_round(scene, changes, records, guidance, update, seed, tuning)
     ours, mean, columns = guidance.update_agreement, guidance.mean_agreement, len(update)
     responded = min(columns, len(changes.trusted))
+    room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1))
     signs = (
         (guidance.share_excluded > 0.5)
-        | (guidance.pooled_response < -_chance(responded, tuning.long_memory))
-        | (ours < -jnp.maximum(tuning.alarm, _chance(columns, tuning.memory)))
-        | (guidance.shortfall > alarm.limit(alpha, tuning))
+        | (guidance.pooled_response < -room * _chance(responded, tuning.long_memory))
+        | (ours < -room * jnp.maximum(tuning.alarm, _chance(columns, tuning.memory)))
+        | (guidance.shortfall > room * alarm.limit(alpha, tuning))
     )
     # A fault that is there from the start shows only in that the mean teaches the model little.
-    learns_more = ours > jnp.maximum(2 * mean, tuning.margin - mean.clip(max=0))
+    learns_more = ours > jnp.maximum(2 * mean, tuning.margin - mean)
     stays = (guidance.outvoted > 0) & (mean < ours + 1.5 * tuning.margin)
     outvoted = signs | jnp.where(guidance.trusted_rounds <= tuning.first_rounds, learns_more, stays)
     return guidance._replace(outvoted=tuning.pools * outvoted.astype(ours.dtype))

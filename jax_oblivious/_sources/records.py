@@ -75,7 +75,7 @@ class Guidance(NamedTuple):
     outvoted: Array  # 1 while most sources are taken to be faulty
     mean_agreement: Array  # the cosine of the mean of all rows with the trusted gradient
     update_agreement: Array  # that of the update
-    pooled_response: Array  # that of the change in the conforming rows with its change
+    pooled_response: Array  # how the conforming rows change with it, and with the model
     share_excluded: Array
     evidence: Array  # the mean log odds of the core
     pooled: Array  # the running mean of all sketched rows

@@ -38,7 +38,12 @@ def _responses(scene: Scene, changes: Changes, votes: Array) -> Array:
 
 
 def weigh_evidence(
-    scene: Scene, changes: Changes, records: Records, guidance: Guidance, tuning: Tuning
+    scene: Scene,
+    changes: Changes,
+    records: Records,
+    guidance: Guidance,
+    alpha: float,
+    tuning: Tuning,
 ) -> tuple[Records, Guidance]:
     """Wald's sequential test, of cosines that are the core's against their negatives.
 
@@ -59,7 +64,8 @@ def weigh_evidence(
     guidance = guidance._replace(response=response, response_variance=variance)
 
     most, least_variance = tuning.reversal, 1 / len(changes.trusted)  # in so many columns
-    unlike = (response / 2 - tuning.allowance).clip(0)  # honest sources differ in their responses
+    # Honest sources differ in their responses, and a faulty minority can be given room for that.
+    unlike = (response / 2 - tuning.allowance).clip(0) if alpha > 0.5 else 0
     evidence = 2 * response.clip(0) * (cosines + unlike) / variance.clip(least_variance)
     evidence = changes.novelty * evidence.clip(-most / 3, most / 3)
     evidence -= _FADING * records.log_odds.clip(max=0)

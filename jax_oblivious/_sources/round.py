@@ -71,7 +71,7 @@ def _judge(
     tuning: Tuning,
 ) -> tuple[Array, Array, Records, Guidance]:
     """Which sources do not count in this round, and the core's agreement with the reference."""
-    records, guidance = reversal.weigh_evidence(scene, changes, records, guidance, tuning)
+    records, guidance = reversal.weigh_evidence(scene, changes, records, guidance, alpha, tuning)
     found, records = outliers.accuse(scene, records, alpha, tuning)
     excluded, records, guidance = outliers.confirm(scene, found, records, guidance, alpha, tuning)
     excluded |= reversal.is_reversed(records, tuning)
