@@ -19,6 +19,7 @@ from jax_oblivious._sources.tuning import Tuning
 
 _RARE = 5.0  # standard deviations, since a run has thousands of rounds
 _FEW = 64  # rows, beyond which their mean is so precise that it shows harmless swings too
+_MOST_ROOM = 4.0  # for those swings, since no cosine exceeds 1
 _WEAK = 0.4  # log odds of about three to two
 
 
@@ -81,7 +82,7 @@ def observe(
     guidance = _add_round(scene, changes, records, guidance, update, seed, tuning)
     ours, mean, columns = guidance.update_agreement, guidance.mean_agreement, len(update)
     responded = min(columns, len(changes.trusted))
-    room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1))
+    room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1, _MOST_ROOM**2))
     signs = (
         (guidance.share_excluded > 0.5)
         | (guidance.pooled_response < -room * _chance(responded, tuning.long_memory))
