@@ -43,7 +43,7 @@ def peers(shape, seeds, steps):
 
 def main():
     shapes = [number for shape in fault_cases.SHAPES for number in shape]
-    args = arguments(__doc__, first=300, draws=60, shapes=shapes)
+    args = arguments(__doc__, first=400, draws=60, shapes=shapes)
     steps, summary = 2 if args.quick else fault_cases.STEPS, []
     if args.quick:
         args.shapes, args.draws = shapes[:3], 1

@@ -77,6 +77,23 @@ def test_a_trusted_update_carries_it_through_a_faulty_majority():
     assert metrics["loss"] == pytest.approx(1)
 
 
+def test_weak_evidence_is_logged_with_its_remedy(caplog):
+    """Two nodes in three are reversed, all are noisy, and none comes twice."""
+
+    def answer(node, model, now):
+        step = 0.1 * (3 - model["w"]) + 0.6 * np.random.default_rng(node).normal(size=(6, 8))
+        return content(model | {"w": np.float32(model["w"] + (-step if node % 3 else step))})
+
+    def trusted(arrays):
+        return record({"w": 0.9 * arrays_of(arrays)["w"] + 0.3})
+
+    ours, model = RobustFedAvg(0.3, trusted, seed=0), {"w": MODEL["w"]}
+    for now in range(25):
+        model, metrics = run(ours, answer, 1, range(15 * now, 15 * now + 15), model)
+    assert metrics["jax-oblivious-status"] == jo.Status.WEAK_EVIDENCE
+    assert jo.Status.WEAK_EVIDENCE.message in caplog.text
+
+
 def undecodable(arrays):
     reply = content(arrays)
     reply["arrays"]["w"] = Array("float32", (6, 8), "numpy.ndarray", b"no array")

@@ -161,3 +161,15 @@ def test_the_sources_of_mapped_trials_are_converted_and_keep_their_scores():
     np.testing.assert_array_equal(state.source_reasons[1], old.records[8])
     with pytest.raises(ValueError, match="has shape"):
         jo.migrate(old._replace(records=old.records[:, :5]), template)
+
+
+def test_format_3_of_the_sources_keeps_every_number_that_is_still_in_use():
+    stored = flax.serialization.msgpack_restore((DATA / "0.4.0" / "sources.msgpack").read_bytes())
+    tx = jo.aggregate_sources(KEY, 0.3, 20)
+    with pytest.raises(ValueError, match=r"jo\.migrate"):
+        tx.update(np.ones((20, 200), "f"), jo.SourcesState(**stored))
+    state = jo.migrate(stored, tx.init(np.zeros(200, "f")))
+    np.testing.assert_array_equal(*(np.delete(x, 4, 0) for x in (state.records, stored["records"])))
+    np.testing.assert_array_equal(state.guidance[:10], stored["guidance"][:10])
+    np.testing.assert_array_equal(state.guidance[-384:-128], stored["guidance"][10:])
+    assert stored["records"][4].any() and not state.records[4].any()  # it counted accusations

@@ -133,3 +133,8 @@ def test_a_client_with_classes_of_its_own_is_not_taken_for_reversed(seed):
     found = harm.compare(8, 0.1, "plain", rounds=60, seed=seed)
     assert found["ours"] >= found["mean"] - 0.01
     assert not found["reasons"][jo.Reason.REVERSED]
+
+
+def test_a_client_with_far_more_examples_than_the_rest_is_no_outlier():
+    found = harm.compare(20, 0.5, "top 2%", rounds=60, seed=3)
+    assert found["ours"] >= found["mean"] - 0.01 and not found["reasons"][jo.Reason.OUTLIER]
