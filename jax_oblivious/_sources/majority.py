@@ -83,9 +83,10 @@ def observe(
     ours, mean, columns = guidance.update_agreement, guidance.mean_agreement, len(update)
     responded = min(columns, len(changes.trusted))
     room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1, _MOST_ROOM**2))
+    reversed_ = guidance.pooled_response < -room * _chance(responded, tuning.long_memory)
     signs = (
         (guidance.share_excluded > 0.5)
-        | (guidance.pooled_response < -room * _chance(responded, tuning.long_memory))
+        | (reversed_ & (mean < 2 * tuning.margin))
         | (ours < -room * jnp.maximum(tuning.alarm, _chance(columns, tuning.memory)))
         | (guidance.shortfall > room * alarm.limit(alpha, tuning))
     )

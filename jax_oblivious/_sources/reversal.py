@@ -66,7 +66,9 @@ def weigh_evidence(
     most, least_variance = tuning.reversal, 1 / len(changes.trusted)  # in so many columns
     # Honest sources differ in their responses, and a faulty minority can be given room for that.
     unlike = (response / 2 - tuning.allowance).clip(0) if alpha > 0.5 else 0
-    evidence = 2 * response.clip(0) * (cosines + unlike) / variance.clip(least_variance)
+    # The response counts only beyond its standard error, or the odds would wander at a minimum.
+    error = jnp.sqrt(variance / (2 * tuning.memory * core.sum(dtype=votes.dtype).clip(1)))
+    evidence = 2 * (response - error).clip(0) * (cosines + unlike) / variance.clip(least_variance)
     evidence = changes.novelty * evidence.clip(-most / 3, most / 3)
     evidence -= _FADING * records.log_odds.clip(max=0)
     log_odds = (records.log_odds + jnp.where(known, evidence, 0)).clip(-6 * most, most / 2)
