@@ -1,6 +1,6 @@
 """How many random federations with a faulty majority hold, for `aggregate_sources` and two peers.
 
-Seeds below 300 were looked at while tuning. Zeno is tuned on six of those for each shape, and
+Seeds below 500 were looked at while tuning. Zeno is tuned on six of those for each shape, and
 FLTrust has no setting. A shape is three numbers: the sources, those in a round, and images a row.
 """
 
@@ -43,7 +43,7 @@ def peers(shape, seeds, steps):
 
 def main():
     shapes = [number for shape in fault_cases.SHAPES for number in shape]
-    args = arguments(__doc__, first=400, draws=60, shapes=shapes)
+    args = arguments(__doc__, first=500, draws=60, shapes=shapes)
     steps, summary = 2 if args.quick else fault_cases.STEPS, []
     if args.quick:
         args.shapes, args.draws = shapes[:3], 1
