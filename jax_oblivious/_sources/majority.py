@@ -84,11 +84,11 @@ def observe(
     responded = min(columns, len(changes.trusted))
     room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1, _MOST_ROOM**2))
     reversed_ = guidance.pooled_response < -room * _chance(responded, tuning.long_memory)
-    signs = (
+    signs = (  # the shortfall has a longer memory, and swings least
         (guidance.share_excluded > 0.5)
         | (reversed_ & (mean < 2 * tuning.margin))
         | (ours < -room * jnp.maximum(tuning.alarm, _chance(columns, tuning.memory)))
-        | (guidance.shortfall > room * alarm.limit(alpha, tuning))
+        | (guidance.shortfall > room**0.25 * alarm.limit(alpha, tuning))
     )
     # A fault that is there from the start shows only in that the mean teaches the model little.
     learns_more = ours > jnp.maximum(2 * mean, tuning.margin - mean)

@@ -22,7 +22,7 @@ class Changes(NamedTuple):
     rows: Array
     trusted: Array
     model: Array  # that in which the model has left its own, if it moves against the updates
-    novelty: Array  # how much of each row's change is new: a short row repeats minus its mean
+    fresh: Array  # how much of each row's change is new: a short row repeats minus its mean
 
 
 def add_round(

@@ -17,6 +17,7 @@ from jax_oblivious._sources.records import Guidance, Records
 from jax_oblivious._sources.tuning import Tuning
 
 _MODEL = 3.0  # weighs most, since every convex loss responds to it, whatever its data
+_NOVEL = 0.25  # of the evidence counts for a source with features that the others lack
 _FADING = 0.002  # of the evidence against a source in each report, so that a repaired one returns
 
 
@@ -69,7 +70,8 @@ def weigh_evidence(
     # The response counts only beyond its standard error, or the odds would wander at a minimum.
     error = jnp.sqrt(variance / (2 * tuning.memory * core.sum(dtype=votes.dtype).clip(1)))
     evidence = 2 * (response - error).clip(0) * (cosines + unlike) / variance.clip(least_variance)
-    evidence = changes.novelty * evidence.clip(-most / 3, most / 3)
+    evidence = changes.fresh * evidence.clip(-most / 3, most / 3)
+    evidence *= jnp.where(scene.rows.novel, _NOVEL, 1)
     evidence -= _FADING * records.log_odds.clip(max=0)
     log_odds = (records.log_odds + jnp.where(known, evidence, 0)).clip(-6 * most, most / 2)
     return records._replace(log_odds=log_odds), guidance

@@ -61,9 +61,10 @@ def clipping(sizes: Array, usual: Array, jitter: Array, tuning: Tuning) -> Array
     A row that is long now and then may hold a rare example, and is clipped to `tuning.length`.
     A source whose rows are usually longer than that is scaled to the typical length. Rows of
     very few examples differ in length by orders of magnitude, and the long ones hold all that is
-    left to learn. So the limits grow with the `jitter` of the log lengths.
+    left to learn. So the limits grow with the `jitter` of the log lengths, though no source may
+    usually be longer than `tuning.longest`.
     """
     stretch = (jitter / tuning.jitter).clip(1, _MOST_STRETCH)
     length, longest = stretch * jnp.log(tuning.length), stretch * jnp.log(tuning.longest)
-    allowed = jnp.where(usual > length, 0, length)
+    allowed = jnp.where(usual > length.clip(max=jnp.log(tuning.longest)), 0, length)
     return jnp.where(sizes < longest, jnp.exp(-(sizes - allowed).clip(0)), 0)
