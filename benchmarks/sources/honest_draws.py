@@ -1,7 +1,7 @@
 """How many random federations with no faulty source `aggregate_sources` harms, and how often it
 gives an honest source a low score.
 
-Seeds below 3,000 were looked at while tuning.
+Seeds below 4,000 were looked at while tuning.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ def longest_spells(low):
 
 
 def main():
-    args = arguments(__doc__, first=3000, draws=30)
+    args = arguments(__doc__, first=4000, draws=30)
     shapes, steps = honest_cases.SHAPES, honest_cases.STEPS
     if args.quick:
         shapes, steps, args.draws = shapes[:1], 6, 1

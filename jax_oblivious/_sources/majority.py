@@ -28,6 +28,12 @@ def _chance(columns: int, memory: float) -> Array:
     return _RARE / jnp.sqrt(2 * memory * columns)
 
 
+def _room(scene: Scene) -> Array:
+    """The factor on the thresholds, for the number of rows."""
+    rows = scene.copies.distinct.sum(dtype=scene.displacement.dtype)
+    return jnp.sqrt(rows / _FEW).clip(1, _MOST_ROOM)
+
+
 def _add_round(
     scene: Scene,
     changes: Changes,
@@ -82,7 +88,7 @@ def observe(
     guidance = _add_round(scene, changes, records, guidance, update, seed, tuning)
     ours, mean, columns = guidance.update_agreement, guidance.mean_agreement, len(update)
     responded = min(columns, len(changes.trusted))
-    room = jnp.sqrt((scene.copies.distinct.sum(dtype=ours.dtype) / _FEW).clip(1, _MOST_ROOM**2))
+    room = _room(scene)
     reversed_ = guidance.pooled_response < -room * _chance(responded, tuning.long_memory)
     signs = (  # the shortfall has a longer memory, and swings least
         (guidance.share_excluded > 0.5)
@@ -105,7 +111,12 @@ def in_majority(scene: Scene, records: Records, guidance: Guidance, tuning: Tuni
     return (guidance.outvoted > 0) & (values > middle)
 
 
-def evidence_is_weak(guidance: Guidance, tuning: Tuning) -> Array:
-    """Whether most sources seem faulty, but after many rounds too little is known to say which."""
-    weak = (guidance.share_excluded < 0.5) & (guidance.evidence < _WEAK)
-    return (guidance.outvoted > 0) & weak & (guidance.trusted_rounds > tuning.long_memory)
+def evidence_is_weak(scene: Scene, guidance: Guidance, alpha: float, tuning: Tuning) -> Array:
+    """Whether most sources seem faulty, but after many rounds too little is known to act on.
+
+    Either they cannot be told apart, or very many rows show a shortfall that may be a swing.
+    """
+    unknown = (guidance.share_excluded < 0.5) & (guidance.evidence < _WEAK)
+    doubtful = guidance.shortfall * _room(scene) ** 0.25 > alarm.limit(alpha, tuning)
+    weak = jnp.where(guidance.outvoted > 0, unknown, doubtful)
+    return weak & (guidance.trusted_rounds > tuning.long_memory)

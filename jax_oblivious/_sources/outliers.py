@@ -46,7 +46,9 @@ def accuse(
     chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, memory))[None]
     z = gaps / jnp.sqrt(variance[:, None] + chance)
     # Agreeing more than the core is no fault, but stale sources do so with the displacement alone.
-    ahead = (z[0] - z[1].clip(0)).clip(0) / scene.extra
+    # So do sources that take many local steps, which is believed unless their rows are too long.
+    steps = jnp.where(records.size > jnp.log(tuning.length), 1, scene.extra)
+    ahead = (z[0] - z[1].clip(0)).clip(0) / steps
     distance = jnp.sqrt(ahead**2 + squared_norm(z.clip(max=0).T)) / tuning.outlier
     helps = z[2] > (tuning.outlier * distance).clip(1)
     found = Accusations(jnp.where(helps, 0, distance), helps, standard[2])

@@ -187,7 +187,7 @@ def weigh_round(
         seen = majority.observe(scene, changes, records, guidance, update, seed, alpha, tuning)
         telling = scene.reference.known & scene.comparable & (update != 0).any()
         guidance = optax.tree.where(telling, seen, guidance)
-        weak = majority.evidence_is_weak(guidance, tuning)
+        weak = majority.evidence_is_weak(scene, guidance, alpha, tuning)
         status = worst_of((True, status), (weak, Status.WEAK_EVIDENCE))
     if alpha <= 0.5 and scene.trusted is None and not chosen:
         promised = core_size(alpha, given, reports.sources)

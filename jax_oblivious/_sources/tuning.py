@@ -1,7 +1,7 @@
 """Every tuned number of `aggregate_sources`.
 
 They were chosen on seeds below 300 of `benchmarks.sources.hard`, below 500 of `fault_draws` and
-below 3,000 of `honest_draws`. `benchmarks.sources.ablation` measures what each rule is worth.
+below 4,000 of `honest_draws`. `benchmarks.sources.ablation` measures what each rule is worth.
 """
 
 from typing import NamedTuple
