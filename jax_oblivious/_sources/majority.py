@@ -120,3 +120,9 @@ def evidence_is_weak(scene: Scene, guidance: Guidance, alpha: float, tuning: Tun
     doubtful = guidance.shortfall * _room(scene) ** 0.25 > alarm.limit(alpha, tuning)
     weak = jnp.where(guidance.outvoted > 0, unknown, doubtful)
     return weak & (guidance.trusted_rounds > tuning.long_memory)
+
+
+def keeps_the_wrong_rows(guidance: Guidance, tuning: Tuning) -> Array:
+    """Whether the plain mean agrees with the trusted gradient, and the update does not."""
+    ours, mean = guidance.update_agreement, guidance.mean_agreement
+    return (ours < tuning.margin) & (mean > ours + 2 * tuning.margin)

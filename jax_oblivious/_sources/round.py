@@ -188,7 +188,10 @@ def weigh_round(
         telling = scene.reference.known & scene.comparable & (update != 0).any()
         guidance = optax.tree.where(telling, seen, guidance)
         weak = majority.evidence_is_weak(scene, guidance, alpha, tuning)
-        status = worst_of((True, status), (weak, Status.WEAK_EVIDENCE))
+        wrong = majority.keeps_the_wrong_rows(guidance, tuning)
+        status = worst_of(
+            (True, status), (weak, Status.WEAK_EVIDENCE), (wrong, Status.NO_AGREEMENT)
+        )
     if alpha <= 0.5 and scene.trusted is None and not chosen:
         promised = core_size(alpha, given, reports.sources)
         points = ratio(records.mean.T, guidance.length)

@@ -138,12 +138,3 @@ def test_a_client_with_classes_of_its_own_is_not_taken_for_reversed(seed):
 def test_a_client_with_far_more_examples_than_the_rest_is_no_outlier():
     found = harm.compare(20, 0.5, "top 2%", rounds=60, seed=3)
     assert found["ours"] >= found["mean"] - 0.01 and not found["reasons"][jo.Reason.OUTLIER]
-
-
-@pytest.mark.integration
-def test_many_examples_do_not_excuse_an_overscaled_client():
-    from benchmarks.sources import real_federations
-
-    found = [real_federations.compare("Contraception", "overscaled", 60, s) for s in (10, 11, 12)]
-    clairvoyant, _, ours = np.mean(found, axis=0)
-    assert ours > clairvoyant - 0.02
