@@ -48,6 +48,7 @@ def _add_round(
     The response is that of the half that conforms most. If nearly half of the sources are honest
     and the others are reversed, the mean of all rows hardly responds either way.
     """
+    assert scene.trusted is not None
     rows, distinct, rounds = scene.rows, scene.copies.distinct, guidance.trusted_rounds
     conforming = distinct & (records.conformity >= quantile(records.conformity, distinct, 0.5))
     shares = jnp.stack([normalized(x.astype(update.dtype)) for x in (distinct, conforming)])
