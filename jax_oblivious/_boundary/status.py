@@ -114,8 +114,8 @@ _MESSAGES = {
     ),
     Status.WEAK_EVIDENCE: (
         "Most sources seem to be faulty, but each has sent too few rows, or too noisy ones, to "
-        "say which. So faulty rows may be in the update. If this lasts, put more examples into "
-        "each row, or sample from fewer sources so that each reports more often."
+        "say which. So faulty rows may be in the update. Use more examples in each row, or sample "
+        "from fewer sources so that each reports more often."
     ),
 }
 

@@ -178,7 +178,7 @@ def set_scene(
     active = given - rows.zero.sum(dtype=along.dtype)
     least = core_size(alpha, given, reports.sources).clip(max=_LEAST_CORE)
     size = jnp.maximum(core_size(alpha, active, reports.sources), least)
-    before, rounds = unpack(reports.table), guidance.rounds + (active > 0)
+    before, rounds = unpack(reports.table), guidance.rounds + active.clip(max=1)
     before = before._replace(reports=before.reports + 1)
     # The number of sources may be only an upper bound, so their reports are counted too.
     heard = ratio(matmul(reports.present.astype(along.dtype), before.reports), given * rounds)

@@ -4,6 +4,8 @@ One noisy row says little about its source, but the mean of all rows is precise.
 faulty, that mean shows the direction of the fault, and each row can be measured along it.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,9 +25,9 @@ _MOST_ROOM = 4.0  # for those swings, since no cosine exceeds 1
 _WEAK = 0.4  # log odds of about three to two
 
 
-def _chance(columns: int, memory: float) -> Array:
+def _chance(columns: int, memory: float) -> float:
     """How far the running mean of the cosine of unrelated vectors may stray from zero."""
-    return _RARE / jnp.sqrt(2 * memory * columns)
+    return _RARE / (2 * memory * columns) ** 0.5
 
 
 def _room(scene: Scene) -> Array:
@@ -48,14 +50,13 @@ def _add_round(
     The response is that of the half that conforms most. If nearly half of the sources are honest
     and the others are reversed, the mean of all rows hardly responds either way.
     """
-    assert scene.trusted is not None
     rows, distinct, rounds = scene.rows, scene.copies.distinct, guidance.trusted_rounds
     conforming = distinct & (records.conformity >= quantile(records.conformity, distinct, 0.5))
     shares = jnp.stack([normalized(x.astype(update.dtype)) for x in (distinct, conforming)])
     mean, half = matmul(shares * rows.spans.clip(max=tuning.length)[None], rows.units)
     half = narrowed(half[None], seed, len(changes.trusted))[0]
     response = matmul(polar(half - guidance.means[2])[0], polar(changes.trusted + changes.model)[0])
-    agreements = matmul(polar(jnp.stack([mean, update]))[0], scene.trusted)
+    agreements = matmul(polar(jnp.stack([mean, update]))[0], cast(Array, scene.trusted))
     mean = jnp.pad(mean, (0, len(guidance.pooled) - len(mean)))
     short, long = tuning.memory, tuning.long_memory
     excluded = matmul(shares[0], records.excluded)

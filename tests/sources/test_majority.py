@@ -52,7 +52,7 @@ def test_an_overscaled_source_cannot_hide_among_such_rows():
     run, rng, pulls = Run(0.7, False), np.random.default_rng(0), []
     for _ in range(80):
         rows = (1 + rng.normal(size=(COUNT, DIM))) * rng.lognormal(0, 2, (COUNT, 1))
-        rows[:4] *= 200
+        rows[:4] *= 500
         pulls.append(run.feed(rows) * norm(rows, 1))
     assert np.mean(pulls[50:], 0)[:4].mean() < np.mean(pulls[50:], 0)[4:].mean()
 
