@@ -46,8 +46,8 @@ def accuse(
     chance = noise[:, None] ** 2 / (2 * jnp.minimum(records.reports, memory))[None]
     z = gaps / jnp.sqrt(variance[:, None] + chance)
     # Agreeing more than the core is no fault, but stale sources do so with the displacement alone.
-    # So do sources that take many local steps, which is believed unless their rows are too long.
-    steps = jnp.where(records.size > jnp.log(tuning.length), 1, scene.extra)
+    # So do sources that take many local steps, unless their rows are too long even for those.
+    steps = (scene.extra * jnp.exp(-records.size.clip(0))).clip(1)
     ahead = (z[0] - z[1].clip(0)).clip(0) / steps
     distance = jnp.sqrt(ahead**2 + squared_norm(z.clip(max=0).T)) / tuning.outlier
     helps = z[2] > (tuning.outlier * distance).clip(1)
