@@ -57,10 +57,8 @@ def _clip(
     own, known = sizes - jnp.log(scene.extra), core & (records.reports > 1)
     usual = follow(records.size, own, records.reports, tuning.memory)
     found = quantile(jnp.abs(own - records.size), known, 0.5)
-    jitter = (
-        guidance.jitter
-        + jnp.where(known.sum() > 1, found - guidance.jitter, 0) / tuning.long_memory
-    )
+    step = jnp.where(known.sum() > 1, found - guidance.jitter, 0)
+    jitter = guidance.jitter + step / tuning.long_memory
     weights = screening.clipping(sizes, jnp.where(rows.novel, 0, usual), jitter, tuning)
     return weights, records._replace(size=usual), guidance._replace(length=length, jitter=jitter)
 
