@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from mlxtend.data import mnist_data
 
 from jax_oblivious._training.aggregate_sources import with_tuning
+from jax_oblivious.problems.federation import half_size_mnist
 
 FAULTS = (
     "flipped-labels",
@@ -53,16 +53,9 @@ class Draw(NamedTuple):
         return f"skew {self.skew:g}, {FAULTS[self.fault]}"
 
 
-@functools.cache
-def _data():
-    images, labels = mnist_data()
-    images = images.reshape(-1, 14, 2, 14, 2).mean((2, 4)).reshape(-1, 196) / 255
-    return (images - images.mean(0)).astype("f"), labels.astype(np.int32)
-
-
 @functools.lru_cache(256)
 def draw(seed, sources):
-    rng, labels = np.random.default_rng([seed, sources]), _data()[1]
+    rng, labels = np.random.default_rng([seed, sources]), half_size_mnist()[1]
     train, trusted, test = np.split(rng.permutation(len(labels)), [3970, 4000])
     skew = rng.choice([100, 1, 0.3, 0.1])
     chances = rng.dirichlet(np.full(10, skew), sources)[:, labels[train]] + 1e-12
@@ -95,7 +88,7 @@ def _rows(case, params, ids, picks, step):
     def has(name):
         return ~case.honest[ids, None] & (case.fault == FAULTS.index(name))
 
-    x, y = (jnp.asarray(part)[picks] for part in _data())
+    x, y = (jnp.asarray(part)[picks] for part in half_size_mnist())
     wrong = [9 - y, (y + 1 + ids[:, None] % 3) % 10, picks * 7919 % 1009 % 10]
     y = jnp.select([has(name) for name in FAULTS[:3]], wrong, y)
     x = jnp.where(has("scrambled-inputs")[..., None], x[..., case.pixels], x)
@@ -117,7 +110,7 @@ def clairvoyant(key, case, trusted_loss):
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _train(make, shape, steps, key, case, settings):
-    images, labels = map(jnp.asarray, _data())
+    images, labels = map(jnp.asarray, half_size_mnist())
 
     def trusted_loss(params):
         return _loss(params, images[case.trusted], labels[case.trusted])

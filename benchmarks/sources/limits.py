@@ -75,10 +75,8 @@ def main():
         run = runner(worlds, ours, **options)
         found = {fault: run(fault) for fault in args.faults}
         worst = min(found, key=lambda fault: found[fault].accuracy.mean())
-        ceilings, found["none"] = (
-            runner(worlds, clairvoyant, **options)("none").accuracy,
-            run("none"),
-        )
+        ceilings = runner(worlds, clairvoyant, **options)("none").accuracy
+        found["none"] = run("none")
         verdicts = [
             verdict(accuracy, best, flagged(statuses))
             for each in found.values()

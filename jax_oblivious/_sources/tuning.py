@@ -1,4 +1,4 @@
-"""Every tuned number of `aggregate_sources`.
+"""The main tuned numbers of `aggregate_sources`. Smaller ones stand beside their rules.
 
 They were chosen on seeds below 300 of `benchmarks.sources.hard`, below 500 of `fault_draws` and
 below 4,000 of `honest_draws`. `benchmarks.sources.ablation` measures what each rule is worth.

@@ -63,7 +63,7 @@ def test_an_overscaled_source_cannot_hide_among_such_rows():
     ("shape", "seeds"), [(SHAPES[1], (6, 10, 24, 30)), (SHAPES[3], (3, 4, 9))], ids=str
 )
 def test_noisy_rows_and_rare_reports_hold_against_a_faulty_majority(shape, seeds):
-    """Tests of single sources alone lose ten points or more in each of these."""
+    """Tests of single sources alone fall short in each of these."""
     for seed in seeds:
         lost, statuses = fault_cases.loss(fault_cases.ours, shape, seed)
         assert lost <= fault_cases.HOLDS and not hard_cases.flagged(statuses), seed
