@@ -9,9 +9,9 @@ import numpy as np
 
 import jax_oblivious as jo
 from benchmarks.support import numpy_steps
-from jax_oblivious._kernels import rotations
+from jax_oblivious._kernels import rotations, sums
 from jax_oblivious._kernels.pairwise_median import small_pairwise_median
-from jax_oblivious._sketch import narrow, sums
+from jax_oblivious._kernels.sketch import narrow
 from jax_oblivious.paper import _small_batch_1d as one_d
 
 SEED, WIDTH = np.uint32(1), np.float32(0.05)

@@ -15,7 +15,8 @@ from jax.tree_util import PyTreeDef, keystr
 from jax_oblivious._boundary.arrays import as_array
 from jax_oblivious._boundary.checks import warn
 from jax_oblivious._jax.numerics import normalized, working_dtype
-from jax_oblivious._sketch import narrow, sums, wide
+from jax_oblivious._kernels import sums
+from jax_oblivious._kernels.sketch import narrow, wide
 
 PyTree = Any
 STACK_ADVICE = (

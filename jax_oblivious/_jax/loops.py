@@ -6,6 +6,7 @@ a state that starts from constants is first marked as varying like the data that
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,6 +28,15 @@ def varying_axes(array: Array) -> frozenset:
 
 def inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def devices_that_may_share(leaves: list[Array]) -> int:
+    """Over how many devices these arrays could be split. A trace sees their mesh, but not how."""
+    meshes = {jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)}
+    return max(
+        math.prod(mesh.shape[a] for a in mesh.axis_names if a not in mesh.manual_axes)
+        for mesh in meshes
+    )
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""The paper's kernels on plain arrays: the pairwise median, P-hat and rotations."""
+"""The work at full width, on plain arrays. Each kernel chooses its form for the platform here."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax.numerics import matmul, normalized, ratio, squared_norm
 from jax_oblivious._jax.selection import quantile
-from jax_oblivious._sketch.wide import LeafSketches, join
+from jax_oblivious._kernels.sketch.wide import LeafSketches, join
 from jax_oblivious._sources.tuning import Tuning
 
 _FULL_LEAF = 64  # entries from which a leaf has a full say; the length of a smaller one is noisy

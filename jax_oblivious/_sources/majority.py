@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_oblivious._jax.numerics import matmul, normalized, ratio
 from jax_oblivious._jax.selection import quantile
-from jax_oblivious._sketch.wide import narrowed
+from jax_oblivious._kernels.sketch.wide import narrowed
 from jax_oblivious._sources import alarm
 from jax_oblivious._sources.core import Scene, doubts
 from jax_oblivious._sources.directions import polar

@@ -8,7 +8,7 @@ from jax import Array
 from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import matmul, normalized, ratio
-from jax_oblivious._sketch.wide import narrowed
+from jax_oblivious._kernels.sketch.wide import narrowed
 from jax_oblivious._sources.directions import Directions, Marks, polar
 from jax_oblivious._sources.records import Guidance, Records, follow
 from jax_oblivious._sources.tuning import Tuning, in_reports

@@ -17,7 +17,7 @@ from jax_oblivious._boundary.weights import cap_weights, vouched_for
 from jax_oblivious._cluster.sample import ABOUT
 from jax_oblivious._jax.numerics import matmul, normalized, ratio
 from jax_oblivious._jax.selection import quantile
-from jax_oblivious._sketch.wide import LeafSketches
+from jax_oblivious._kernels.sketch.wide import LeafSketches
 from jax_oblivious._sources import alarm, groups, majority, means, outliers, reversal, screening
 from jax_oblivious._sources.core import Scene, core_size, may_lack_honest_rows, set_scene
 from jax_oblivious._sources.directions import directions

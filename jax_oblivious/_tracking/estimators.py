@@ -17,11 +17,11 @@ from jax_oblivious._cluster import leaf_units
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized, ratio, squared_norm, total
+from jax_oblivious._kernels.sketch import narrow
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._shift.result import ShiftEstimator
-from jax_oblivious._sketch import narrow
 from jax_oblivious._tracking import packed_memory
 from jax_oblivious._tracking.state import Anchor
 from jax_oblivious._tracking.window import Kind, Window

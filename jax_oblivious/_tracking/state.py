@@ -10,7 +10,7 @@ from jax import Array
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._cluster import rare_rows
 from jax_oblivious._cluster.rare_rows import Bulk
-from jax_oblivious._sketch.narrow import SKETCH_SIZE
+from jax_oblivious._kernels.sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking import majority, window
 from jax_oblivious._tracking.majority import Majority
 from jax_oblivious._tracking.window import Window

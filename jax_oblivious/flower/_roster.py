@@ -20,7 +20,7 @@ from jax_oblivious._boundary.status import Status
 from jax_oblivious._boundary.weights import LARGEST_WEIGHT, cap_weights
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.numerics import normalized
-from jax_oblivious._sketch.wide import LeafSketches, sketch_leaves
+from jax_oblivious._kernels.sketch.wide import LeafSketches, sketch_leaves
 from jax_oblivious._sources import records
 from jax_oblivious._sources.records import Reports
 from jax_oblivious._sources.round import Round, weigh_round

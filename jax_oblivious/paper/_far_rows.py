@@ -21,7 +21,7 @@ from jax_oblivious._jax.fusion import totals
 from jax_oblivious._jax.numerics import ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.passes import mean_along
-from jax_oblivious._sketch.narrow import SKETCH_SIZE
+from jax_oblivious._kernels.sketch.narrow import SKETCH_SIZE
 
 _FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
 _MANY = 32  # ...given so many coordinates that the clean rows lie at much the same distance

@@ -8,9 +8,9 @@ import pytest
 import jax_oblivious as jo
 from jax_oblivious._cluster.sample import as_sample, norms
 from jax_oblivious._jax import bits, blocks, branches, hashing, selection
-from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations
+from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations, sums
+from jax_oblivious._kernels.sketch import count_sketch, narrow, wide
 from jax_oblivious._mean.offsets import offset_recipe
-from jax_oblivious._sketch import count_sketch, narrow, sums, wide
 from jax_oblivious.paper._small_batch_high_d import _unusable_as_infinite
 from tests.helpers import KEY, keys, norm
 from tests.properties import arrays, given, st

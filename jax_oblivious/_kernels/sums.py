@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.blocks import ALIGNED
 from jax_oblivious._jax.branches import max_over_vmap, when
+from jax_oblivious._jax.loops import devices_that_may_share
 from jax_oblivious._jax.selection import indices_of
 
 _ROW_GROUP = 8  # rows added together at a time
@@ -25,15 +26,6 @@ _SMALL = 4096  # entries of a leaf, up to which copying its rows costs little
 _NARROW = 32  # entries of a row, up to which skipping rows saves less than sorting them costs
 
 Form = Callable[[list[Array], Array], list[Array]]
-
-
-def devices_that_may_share(leaves: list[Array]) -> int:
-    """Over how many devices these arrays could be split. A trace sees their mesh, but not how."""
-    meshes = {jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)}
-    return max(
-        math.prod(mesh.shape[a] for a in mesh.axis_names if a not in mesh.manual_axes)
-        for mesh in meshes
-    )
 
 
 def _weighted(leaf: Array, weights: Array) -> Array:

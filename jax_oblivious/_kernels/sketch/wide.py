@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax.hashing import branch, hidden_branch, rough_signs
-from jax_oblivious._sketch import count_sketch
-from jax_oblivious._sketch.sums import devices_that_may_share
+from jax_oblivious._jax.loops import devices_that_may_share
+from jax_oblivious._kernels.sketch import count_sketch
 
 _REDUCTION = 128  # entries for each column, so that a sketch is small beside its row
 _LEAST_COLUMNS, _MOST_COLUMNS = 1024, 2048  # these keep cosines to 0.03 and 0.02

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jax_oblivious._jax.hashing import branch, hidden_branch, rough_signs
-from jax_oblivious._sketch import count_sketch
-from jax_oblivious._sketch.sums import devices_that_may_share
+from jax_oblivious._jax.loops import devices_that_may_share
+from jax_oblivious._kernels.sketch import count_sketch
 
 SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
 

@@ -1,0 +1,1 @@
+"""Random projections of full-width rows to a few columns, which keep distances and angles."""

@@ -1,1 +1,0 @@
-"""The two passes over full-width rows: random projections, and weighted sums."""
