@@ -66,7 +66,7 @@ def _fixed_k(index):
 
 WITHOUT = {
     "nothing": {},
-    "the pairwise median": {"small_pairwise_median": lambda a, b: jnp.full_like(a[0], 1e30)},
+    "the pairwise median": {"quantile_medians": lambda a, b: jnp.full_like(a[0], 1e30)},
     "the median and the matched quantile": {"_rough_estimate": lambda s1, piece, s2, last, _: last},
     "P-hat": {"_SENSITIVITY": 0.0},
     "the choice of k: the narrowest": _fixed_k(0),

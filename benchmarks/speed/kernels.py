@@ -10,7 +10,7 @@ import numpy as np
 import jax_oblivious as jo
 from benchmarks.support import numpy_steps
 from jax_oblivious._kernels import rotations, sums
-from jax_oblivious._kernels.pairwise_median import small_pairwise_median
+from jax_oblivious._kernels.pairwise_median import quantile_medians
 from jax_oblivious._kernels.sketch import narrow
 from jax_oblivious.paper import _small_batch_1d as one_d
 
@@ -63,7 +63,7 @@ def cases(x):
     yield Case("conditional mean", one_d._offsets, (x, among, centre, np.float32(3)), offsets)
     yield Case(
         "pairwise median of 16 quantiles",
-        small_pairwise_median,
+        quantile_medians,
         (a, b),
         lambda: np.partition(differences(a, b), 127)[:, 127],
     )

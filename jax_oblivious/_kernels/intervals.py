@@ -11,10 +11,9 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_oblivious._jax.numerics import matmul, ratio
-from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.passes import sum_down
 
 BAND = 5  # P-hat(i) looks this many bins to either side of i
@@ -77,28 +76,19 @@ def densest_interval(x: Array, count: int) -> tuple[Array, Array]:
     return centre, width
 
 
-def histogram_scattered(bins: Array, size: int) -> Array:
-    return jnp.zeros(size, jnp.int32).at[bins.astype(jnp.int32)].add(1, mode="drop")
-
-
-def histogram_sorted(bins: Array, size: int) -> Array:
-    """The same without a contended scatter."""
-    zero = jnp.zeros_like(bins, shape=())  # inside `shard_map` it varies as `bins` does
-    edges = jnp.searchsorted(sort(bins), zero + np.arange(size + 1, dtype=bins.dtype))
-    return jnp.diff(edges).astype(jnp.int32)
-
-
 def interval_masses(x: Array, width: Array, size: int) -> Array:
-    """The fraction of entries with `|x|` in `[b, b + 1) * width`, for each `b < size`."""
-    chex.assert_shape(width, x.shape[:-1])
-    bins = jnp.floor(jnp.abs(x) / width[..., None])
-    bins = jnp.where(bins < size, bins, size).reshape(-1, x.shape[-1])
-    counts = lax.platform_dependent(
-        bins,
-        cpu=jax.vmap(lambda row: histogram_scattered(row, size)),
-        default=jax.vmap(lambda row: histogram_sorted(row, size)),
-    )
-    return counts.reshape(*x.shape[:-1], size).astype(x.dtype) / x.shape[-1]
+    """Return the share of the rows with `|x|` in `[b, b + 1) * width`, for each `b < size`.
+
+    Unlike its neighbours, it has the rows on axis 0 of `x`, and the bins on axis 0 of its result.
+    Adjacent threads of a GPU then add to different counts, and this plain scatter is four to seven
+    times as fast there as sorting the rows.
+    """
+    chex.assert_shape(width, x.shape[1:])
+    bins = jnp.floor(jnp.abs(x) / width[None]).reshape(len(x), width.size)
+    bins = jnp.where(bins < size, bins, size).astype(jnp.uint32)
+    columns = jnp.arange(width.size, dtype=jnp.uint32)[None]
+    counts = jnp.zeros((size, width.size), jnp.int32).at[bins, columns].add(1, mode="drop")
+    return counts.reshape(size, *width.shape).astype(x.dtype) / len(x)
 
 
 def p_hat(masses: Array) -> Array:

@@ -3,9 +3,11 @@
 With `a` ascending and `b` descending, the table of `a_i - b_j` is sorted along both axes. A pivot
 is located in every row by binary search, and the count below it closes one side of a bracket.
 
-The CPU starts from a coarse table, takes few pivots by interpolating the counts, and each row
-searches only the columns that may still hold the median. On an accelerator each such decision would
-be a round trip to the host, so it bisects the float's bits in a fixed number of steps.
+`column_medians` chooses between two forms. The CPU starts from a coarse table, takes few pivots by
+interpolating the counts, and each row searches only the columns that may still hold the median. On
+an accelerator each such decision would be a round trip to the host, so it bisects the float's bits
+in a fixed number of steps. `quantile_medians` serves a few quantiles of each sample, which are
+already sorted.
 """
 
 import functools
@@ -26,10 +28,9 @@ from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.selection import from_ordinal, midpoint, sort, to_ordinal
 
 _MOST_PARTS = 256  # of each axis of the coarse table
-# Columns up to which a small table is sorted. The CPU compiles that sooner, and an accelerator does
-# it in one kernel, but the table of all differences takes memory.
-_MOST_SORTED = 32, 4096
-_MOST_COMPARED = 384**2  # entries: beyond this, comparing all would cost more than the searches
+# Columns up to which the table of their quantiles is sorted. The CPU compiles that sooner. An
+# accelerator does it in one kernel where a search launches over a hundred, but it takes memory.
+_MOST_SORTED_ON_A_CPU, _MOST_SORTED = 32, 1024
 _SHORT = 256  # up to this length a column's time goes on its loops, not its arithmetic
 
 
@@ -91,43 +92,52 @@ class _Table(NamedTuple):
         return jnp.where(lower == upper, lower, _difference(lower / 2, -upper / 2))
 
 
-def _least_that_is(enough: Callable[[Array], Array], like: Array) -> Array:
-    """The least floats that are `enough`, bit by bit. A loop would add two kernels to each bit."""
-    infinity = to_ordinal(jnp.array(jnp.inf, like.dtype))
-    info = jnp.iinfo(infinity.dtype)
+def _count_at_most(a: Array, b: Array, pivot: Array) -> Array:
+    """For each entry of `a`, count the entries of descending `b` with `a - b <= pivot`.
 
-    def lower(found: Array, step: Array) -> tuple[Array, None]:
-        tried = found - step  # the first step wraps round, from the largest integer to -1
-        return jnp.where(enough(from_ordinal(tried.clip(~infinity, infinity))), tried, found), None
-
-    steps = np.array([info.min, *(1 << bit for bit in reversed(range(info.bits - 1)))], info.dtype)
-    found = loops.scan(lower, jnp.full(like.shape, info.max, info.dtype), steps, unroll=True)[0]
-    return from_ordinal(found.clip(~infinity, infinity))
-
-
-def by_bisection(table: _Table) -> Array:
-    def count(pivot: Array) -> Array:
-        found = jnp.zeros(len(table.a), jnp.int32)
-        for bit in reversed(range(len(table.b).bit_length())):
-            found = table.advance(found, 1 << bit, table.n, pivot)
-        return found
-
-    return table.median(count(_least_that_is(lambda x: table.excess(count(x)) >= 0, table.a[0])))
+    NaN entries must come last, and are never counted. The search splits its range in four. XLA
+    launches a kernel for each level, so this halves the launches of a binary search, and reads
+    only half as many entries again. Each gathered entry is read once, or XLA would store them all.
+    """
+    length, found = b.shape[-1], jnp.zeros(a.shape, jnp.int32)
+    for level in reversed(range((length.bit_length() + 1) // 2)):
+        stride, is_top = 4**level, 4 ** (level + 1) > length
+        passed = []
+        for place in range(stride - 1, min(3 * stride, length), stride):
+            if is_top:  # every search starts at the same entries, so they need no gather
+                passed.append(a - b[:, place, None] <= pivot)
+            else:
+                index = jnp.minimum(found + place, length - 1).astype(jnp.uint32)
+                other = jnp.take_along_axis(b, index, -1, mode="promise_in_bounds")
+                passed.append((a - other <= pivot) & (found + place < length))
+        found += stride * functools.reduce(lax.add, (test.astype(jnp.int32) for test in passed))
+    return found
 
 
-def by_comparing_all(table: _Table) -> Array:
-    """For short columns on an accelerator, where each step of a binary search is a kernel."""
-    a = jnp.where(table.real, table.a, jnp.nan)
-    b = jnp.where(jnp.arange(len(table.b), dtype=jnp.int32) < table.n, table.b, jnp.nan)
+def _bisect(enough: Callable[[Array], Array], low: Array, high: Array, loop: Callable) -> Array:
+    """Return the least floats from `low` to `high` that are `enough`, by halving their bits.
 
-    def count(pivot: Array) -> Array:
-        ours, theirs, pivot = lax.optimization_barrier((a, b, pivot))  # or the table is stored
-        return (_difference(ours[:, None], theirs[None]) <= pivot).sum(axis=1, dtype=jnp.int32)
+    The loop is not unrolled, which could make XLA compile for minutes.
+    """
 
-    def enough(pivot: Array) -> Array:
-        return 2 * count(pivot).sum(dtype=jnp.int32) >= table.m * table.n
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = midpoint(low, high)
+        holds, above = enough(from_ordinal(middle)), jnp.minimum(middle + 1, high)
+        return jnp.where(holds, low, above), jnp.where(holds, middle, high)
 
-    return table.median(count(_least_that_is(enough, a[0])))
+    ends = to_ordinal(low), to_ordinal(high)
+    return from_ordinal(loop(8 * low.dtype.itemsize, halve, ends)[1])
+
+
+def _lower_medians(tables: _Table, count: Callable[[Array], Array]) -> Array:
+    """Return each column's lower median. `count(pivots)` gives the entries at most each pivot."""
+
+    def enough(pivots: Array) -> Array:
+        return jax.vmap(_Table.excess)(tables, count(lax.optimization_barrier(pivots)[:, None])) >= 0
+
+    infinity = jnp.full_like(tables.a[:, 0], jnp.inf)
+    return _bisect(enough, -infinity, infinity, functools.partial(loops.fori_loop, 0))
 
 
 def _coarse_median(table: _Table, parts: int) -> Array:
@@ -211,8 +221,19 @@ def _tables(a: Array, b: Array) -> _Table:
 
 
 def medians_at_once(a: Array, b: Array) -> Array:
-    form = by_comparing_all if a.shape[1] * b.shape[1] <= _MOST_COMPARED else by_bisection
-    return jax.vmap(form)(_tables(a, b))
+    """For an accelerator: all columns are in every kernel, and no table of differences is formed."""
+    tables = _tables(a, b)
+    a, n = tables.a, tables.n[:, None]
+    b = jnp.where(jnp.arange(b.shape[1], dtype=jnp.int32)[None] < n, tables.b, jnp.nan)
+    infinite = (b == jnp.inf).sum(axis=1, keepdims=True, dtype=jnp.int32)
+
+    def count(pivots: Array) -> Array:
+        """The search takes the difference of equal infinities for NaN, but we take it for zero."""
+        found = jnp.where((a == -jnp.inf) & (pivots >= 0), n, _count_at_most(a, b, pivots))
+        of_infinity = jnp.where(pivots == jnp.inf, n, jnp.where(pivots >= 0, infinite, 0))
+        return jnp.where(a == jnp.inf, of_infinity, found)
+
+    return jax.vmap(_Table.median)(tables, count(_lower_medians(tables, count)[:, None]))
 
 
 def medians_in_turn(a: Array, b: Array) -> Array:
@@ -250,34 +271,36 @@ def _has_half_below(a: Array, b: Array, pivot: Array) -> Array:
     return count >= rank - len(low_corner)
 
 
-def small_median_by_counting(a: Array, b: Array) -> Array:
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = midpoint(low, high)
-        enough, above = (
-            once(_has_half_below(a, b, from_ordinal(middle))),
-            jnp.minimum(middle + 1, high),
-        )
-        return jnp.where(enough, low, above), jnp.where(enough, middle, high)
+def quantiles_by_counting(a: Array, b: Array) -> Array:
+    """For the CPU, where the columns lie side by side in its vectors."""
 
-    ends = to_ordinal(a[0] - b[-1]), to_ordinal(a[-1] - b[0])
-    return from_ordinal(loops.wide_loop(8 * a.dtype.itemsize, halve, ends)[1])
+    def enough(pivot: Array) -> Array:
+        return once(_has_half_below(a, b, pivot))
+
+    return _bisect(enough, a[0] - b[-1], a[-1] - b[0], loops.wide_loop)
 
 
-def small_median_by_sorting(a: Array, b: Array) -> Array:
+def quantiles_by_searching(a: Array, b: Array) -> Array:
+    """For an accelerator, with the search of `medians_at_once`."""
+    m, n = (jnp.full(a.shape[1], len(x), jnp.int32) for x in (a, b))
+    tables = _Table(a.T, b[::-1].T, m, n)
+    return _lower_medians(tables, functools.partial(_count_at_most, tables.a, tables.b))
+
+
+def quantiles_by_sorting(a: Array, b: Array) -> Array:
+    """For few columns, whose tables fit in one small kernel."""
     table = (a.T[:, :, None] - b.T[:, None, :]).reshape(a.shape[1], -1)
     return sort(table)[:, (table.shape[1] - 1) // 2]
 
 
-def small_pairwise_median(a: Array, b: Array) -> Array:
-    """The lower pairwise medians of finite, ascending `(m, columns)` and `(n, columns)`.
+def quantile_medians(a: Array, b: Array) -> Array:
+    """Return the lower pairwise medians of finite, ascending `(m, columns)` and `(n, columns)`.
 
-    It forms all `m * n` differences, so it is for a few quantiles of each sample.
+    The CPU makes about `m * n / 2` comparisons for each bit, so `m` and `n` must be small.
     """
     chex.assert_rank([a, b], 2)
     chex.assert_equal_shape_suffix([a, b], 1)
-    cpu, default = (
-        small_median_by_sorting if a.shape[1] <= most else small_median_by_counting
-        for most in _MOST_SORTED
-    )
-    return cpu(a, b) if cpu is default else lax.platform_dependent(a, b, cpu=cpu, default=default)
+    if a.shape[1] <= _MOST_SORTED_ON_A_CPU:
+        return quantiles_by_sorting(a, b)
+    default = quantiles_by_sorting if a.shape[1] <= _MOST_SORTED else quantiles_by_searching
+    return lax.platform_dependent(a, b, cpu=quantiles_by_counting, default=default)

@@ -1,8 +1,8 @@
 """Weighted sums and projections of full-width rows, on each leaf where it lies.
 
-The sum has three forms with the same result. Accelerators get a fused reduction. The CPU, whose
-reductions over a major axis are many times slower, gets unrolled additions: of just the rows that
-count, unless they may lie on several devices.
+`weighted_sum` chooses among four forms with the same result. An accelerator gets a fused reduction.
+The CPU, whose reductions over a major axis are many times slower, gets unrolled additions. Both
+read just the rows that count, unless those may lie on several devices.
 """
 
 import functools
@@ -28,14 +28,41 @@ _NARROW = 32  # entries of a row, up to which skipping rows saves less than sort
 Form = Callable[[list[Array], Array], list[Array]]
 
 
-def _weighted(leaf: Array, weights: Array) -> Array:
-    """Rows times weights, where a zero weight silences even a NaN."""
-    weights = lax.expand_dims(weights, range(weights.ndim, leaf.ndim))
-    return jnp.where(weights != 0, leaf, 0).astype(weights.dtype) * weights
+def _weighted(leaf: Array, weights: Array, counted: Array | None = None) -> Array:
+    """Return rows times weights, where a zero weight silences even a NaN.
+
+    `counted` is `weights != 0`, for a caller that has it already.
+    """
+    counted = weights != 0 if counted is None else counted
+    weights, counted = (lax.expand_dims(x, range(x.ndim, leaf.ndim)) for x in (weights, counted))
+    return jnp.where(counted, leaf, 0).astype(weights.dtype) * weights
+
+
+@jax.jit
+def _reduce_one(leaf: Array, weights: Array, counted: Array, rows: Array | None) -> Array:
+    """Return one leaf's sum, for which each weight meets the row that `rows` names, or its own."""
+    if leaf.size <= _SMALL * len(leaf):  # it may share a kernel with other small leaves
+        return _weighted(leaf, weights).sum(0)
+    # The barrier gives each leaf its own copy of the weights. Without it XLA fuses all the leaves
+    # of one size into a single kernel, which is twenty times slower.
+    leaf, weights, counted, rows = lax.optimization_barrier((leaf, weights, counted, rows))
+    if rows is None:
+        return _weighted(leaf, weights, counted).sum(0)
+    picked = leaf.reshape(len(leaf), -1).at[rows].get(mode="promise_in_bounds")
+    return _weighted(picked, weights, counted).sum(0).reshape(leaf.shape[1:])
 
 
 def sum_reduced(leaves: list[Array], weights: Array) -> list[Array]:
-    return [_weighted(leaf, weights).sum(0) for leaf in leaves]
+    counted = weights != 0
+    return [_reduce_one(leaf, weights, counted, None) for leaf in leaves]
+
+
+def sum_gathered(leaves: list[Array], weights: Array) -> list[Array]:
+    """The first row that counts stands in for each that does not, and is already in the cache."""
+    counted = weights != 0
+    rows = jnp.where(counted, jnp.arange(len(weights)), counted.argmax())
+    rows = rows.astype(jnp.uint32)  # so that no kernel has to wrap negative ones
+    return [_reduce_one(leaf, weights, counted, rows) for leaf in leaves]
 
 
 @jax.jit  # so that alike leaves are traced once
@@ -126,22 +153,20 @@ def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]
 
 def weighted_sum(leaves: list[Array], weights: Array) -> list[Array]:
     """`weights @ leaf` for each leaf, in the weights' dtype, skipping rows of weight zero."""
-    form = sum_skipping if devices_that_may_share(leaves) == 1 else sum_grouped
-    cpu = functools.partial(_small_apart, form)
-    return lax.platform_dependent(leaves, weights, cpu=cpu, default=sum_reduced)
+    alone = devices_that_may_share(leaves) == 1
+    cpu, default = (sum_skipping, sum_gathered) if alone else (sum_grouped, sum_reduced)
+    cpu = functools.partial(_small_apart, cpu)
+    return lax.platform_dependent(leaves, weights, cpu=cpu, default=default)
 
 
 def rare_sum(leaves: list[Array], weights: Array, due: Array, old: list[Array]) -> list[Array]:
     """The same if it is `due`, which is seldom; and otherwise `old`.
 
-    The CPU then skips it. An accelerator adds it to a pass that it makes anyway, which costs less
-    than asking the host.
+    The CPU then skips it. An accelerator would have to ask the host, so it sums with weights of
+    zero instead, which reads a single row.
     """
 
     def skipping(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
-        if devices_that_may_share(leaves) > 1:
-            return when(due, lambda: _small_apart(sum_grouped, leaves, weights), old)
-
         def add(row: Array, totals: list[Array]) -> list[Array]:
             stays = ~due | (row > 0)
             share = jnp.where(due, weights[row], 0)
@@ -153,9 +178,11 @@ def rare_sum(leaves: list[Array], weights: Array, due: Array, old: list[Array]) 
         return loops.wide_loop(max_over_vmap(jnp.where(due, len(weights), 0)), add, old)
 
     def fused(leaves: list[Array], weights: Array, old: list[Array]) -> list[Array]:
-        return optax.tree.where(due, sum_reduced(leaves, weights), old)
+        return optax.tree.where(due, sum_gathered(leaves, jnp.where(due, weights, 0)), old)
 
     with loops.varying_like(leaves, weights, due):
+        if devices_that_may_share(leaves) > 1:
+            return when(due, lambda: weighted_sum(leaves, weights), old)
         return lax.platform_dependent(leaves, weights, old, cpu=skipping, default=fused)
 
 

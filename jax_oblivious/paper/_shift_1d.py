@@ -66,7 +66,7 @@ def shift_1d(s1: Array, s2: Array, sigma: Array | None, plan: Schedule) -> tuple
         # Step 6: subtract the estimate so far.
         z1, z2 = piece_1 - (last.t + centre)[:, None], piece_2 - centre[:, None]
         # Steps 7 and 8: P-hat is linear in the interval masses, so the samples' masses are added.
-        masses = interval_masses(z1, a * unit, plan.bins) + interval_masses(z2, a * unit, plan.bins)
+        masses = jnp.add(*(interval_masses(z.T, a * unit, plan.bins) for z in (z1, z2))).T
         # Step 9: the first k across which little mass can move.
         k, crossing = choose_k(p_hat(masses), plan.ks, plan.eta)
         # Step 10: add the difference of the conditional means.

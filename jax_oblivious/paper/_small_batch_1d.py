@@ -22,7 +22,7 @@ from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort, spread_rows
 from jax_oblivious._kernels.intervals import count_each, p_hat_of_shells
-from jax_oblivious._kernels.pairwise_median import small_pairwise_median
+from jax_oblivious._kernels.pairwise_median import quantile_medians
 from jax_oblivious._kernels.passes import mean_along, sum_down
 from jax_oblivious.paper._far_rows import near_rows, row_distances
 
@@ -193,7 +193,7 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     Its rivals are the `last` position, and the quantile at which the centre lay in the second
     sample. The one whose window has the reference's ranks wins.
     """
-    median = small_pairwise_median(quantiles(piece), s2.quantiles)
+    median = quantile_medians(quantiles(piece), s2.quantiles)
     rank = (s2.ranks.mean(0) * usable_rows(piece.T)).astype(jnp.int32)
     quantile = jnp.take_along_axis(piece, rank[:, None], axis=1, mode="clip")[:, 0]
     starts = [last, median, jnp.where(jnp.isfinite(quantile), quantile, last)]

@@ -42,7 +42,7 @@ def interval_masses(samples: Any, width: Any, bins: int, *, max_bins: int = MAX_
     """
     check_limit("bins", checks.check_count("bins", bins), "max_bins", max_bins, "Use fewer")
     x = _columns("samples", samples)
-    return jnp.moveaxis(intervals.interval_masses(x, _per_column("width", width, x), bins), -1, 0)
+    return intervals.interval_masses(jnp.moveaxis(x, -1, 0), _per_column("width", width, x), bins)
 
 
 def p_hat(masses: Any) -> Array:

@@ -266,11 +266,11 @@ def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():
 
 @pytest.mark.parametrize(
     "form",
-    [pairwise_median.small_median_by_counting, pairwise_median.small_median_by_sorting],
+    [pairwise_median.quantiles_by_counting, pairwise_median.quantiles_by_sorting],
 )
 @pytest.mark.parametrize(("m", "n"), [(6, 6), (3, 7), (1, 4)])
 @pytest.mark.parametrize("ties", [False, True])
-def test_both_forms_of_the_small_pairwise_median(form, m, n, ties):
+def test_both_forms_of_the_quantile_medians(form, m, n, ties):
     x = np.random.default_rng(0).standard_cauchy((m + n, 50)).astype("f")
     a, b = (np.sort(part, axis=0) for part in np.split(x.round() if ties else x, [m]))
     expected = np.sort((a[:, None] - b[None]).reshape(m * n, 50), axis=0)[(m * n - 1) // 2]

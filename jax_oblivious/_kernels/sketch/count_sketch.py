@@ -1,9 +1,9 @@
 """CountSketch in stages, each of which adds up groups along a leaf's longest axis with signs.
 
-The plan and the signs are part of the checkpoint format. Three forms give the same result:
-a fused reduction for accelerators; unrolled additions for the CPU, whose reductions over a major
-axis are several times slower; and one for a leaf that may be split over devices where the groups
-straddle the cuts.
+The plan and the signs are part of the checkpoint format. `apply` runs one stage, in a form that
+suits the platform: a fused reduction on an accelerator, and unrolled additions on the CPU, whose
+reductions over a major axis are several times slower. `in_parts` gives the same result for a leaf
+that may be split over devices where the groups straddle the cuts.
 """
 
 import functools
@@ -17,10 +17,13 @@ from jax import Array, lax
 
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import ALIGNED
+from jax_oblivious._jax.loops import devices_that_may_share
 
 LIMIT = 512  # a leaf is reduced down to this size
 _GROUP = 16  # entries added together by one stage
 _RUN = 16  # neighbours that a stage of the last axis keeps apart, so that it vectorises
+_FEW = 2**16  # up to so many signs, a kernel that stores them costs more than it saves
+_CACHED_SIGNS = 2**22  # so many signs take 16 MB, which is a third of the L2 cache of an H100
 
 
 class Stage(NamedTuple):
@@ -78,9 +81,28 @@ def _blocks(x: Array, stage: Stage) -> Array:
 
 
 def reduced(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
-    signs = hashing.rough_signs(seed, (1, *stage.shape), dtype)
-    sums = (_blocks(leaf, stage).astype(dtype) * _blocks(signs, stage)).sum(stage.axis + 2)
+    """Return a stage's sums as one reduction, which an accelerator fuses with the product.
+
+    The barrier stores the signs. Without it XLA may hash them again for every row and read the leaf
+    one entry at a time, which takes eight times as many instructions.
+    """
+    signs = _blocks(hashing.rough_signs(seed, (1, *stage.shape), dtype), stage)
+    signs = lax.optimization_barrier(signs) if len(leaf) > 1 and signs.size > _FEW else signs
+    sums = (_blocks(leaf, stage).astype(dtype) * signs).sum(stage.axis + 2)
     return sums.astype(leaf.dtype) if leaf.dtype == jnp.bfloat16 else sums
+
+
+def interleaved(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
+    """Return the same sums, for a matrix whose signs are too many for an accelerator's cache.
+
+    A kernel works in the order of its result, so `reduced` would fetch all the signs from memory
+    once for each row. Here the stored result takes one line from each row in turn, and the rows
+    share each line of signs. It is stored flat, or else XLA would choose the old order again.
+    """
+    sums = reduced(leaf, seed, stage, dtype)
+    lines = sums.reshape(len(leaf), -1, math.prod(sums.shape[2 if stage.axis else 3 :]))
+    stored = lax.optimization_barrier(lines.swapaxes(0, 1).ravel())
+    return stored.reshape(-1, len(leaf), lines.shape[2]).swapaxes(0, 1).reshape(sums.shape)
 
 
 def unrolled(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
@@ -107,7 +129,9 @@ def unrolled(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
 @functools.partial(jax.jit, static_argnums=(2, 3))  # so that alike leaves are traced once
 def apply(leaf: Array, seed: Array, stage: Stage, dtype: Any) -> Array:
     """One stage. The result is bfloat16 if the leaf is, which halves the scratch memory."""
-    cpu, default = (functools.partial(f, stage=stage, dtype=dtype) for f in (unrolled, reduced))
+    is_large = len(stage.shape) > 1 and math.prod(stage.shape) > _CACHED_SIGNS
+    forms = unrolled, interleaved if is_large and devices_that_may_share([leaf]) == 1 else reduced
+    cpu, default = (functools.partial(form, stage=stage, dtype=dtype) for form in forms)
     # Fused with the next stage, or just with the reshape, it would run at half the speed.
     sums = lax.optimization_barrier(lax.platform_dependent(leaf, seed, cpu=cpu, default=default))
     axis = stage.axis + 1
