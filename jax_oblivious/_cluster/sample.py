@@ -1,7 +1,7 @@
 """A sketched sample, measured in a unit in which squares cannot overflow."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.hashing import uniform
 from jax_oblivious._jax.numerics import (
+    huge,
     squared_distances,
     squared_norm,
 )
@@ -21,7 +22,6 @@ from jax_oblivious._jax.selection import (
 )
 
 FARTHEST = 1e14  # in units; sums of squares of anything nearer stay inside float32
-_HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
 WIDEST = 1e33  # a squared radius, in units, that holds every usable row
 _LAYOUT_ROWS, _CLEAN_ROWS = 2048, 128  # in all, and clean ones: enough to show a sample's layout
 _BAD_LUCK = 3  # standard deviations: one batch in 700
@@ -45,11 +45,6 @@ class Centred(NamedTuple):
 
     points: Array  # zero where not usable
     norms: Array  # squared; infinite where not usable
-
-
-def huge(dtype: Any) -> float:
-    """The size from which an entry counts as broken."""
-    return float(jnp.finfo(dtype).max) ** _HUGE_EXPONENT
 
 
 def row_sizes(sketch: Array) -> Array:

@@ -20,7 +20,7 @@ _CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
 # XLA shares a CPU kernel's result among threads, and vectorises it only if the shares are even.
 ALIGNED = 64
 _CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
-_LEAST_GROUPS = 8  # of a full list
+_LEAST_GROUPS = 8  # of a full list on the CPU, where dead slots would cost as much as live ones
 
 
 def in_blocks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
@@ -113,16 +113,14 @@ def map_live_within(
     bytes_each: int,
     budget: int | None,
 ) -> Any:
-    """`map_live` in groups that fit `budget`. Without one, a CPU takes one path at a time.
+    """`map_live` in groups that fit `budget`.
 
-    Most of a list is usually dead, and a group costs as much however few of its paths are live.
+    An accelerator takes all slots at once if they fit, since a few paths would leave it idle. The
+    CPU takes one path at a time, unless it is given a budget.
     """
-    cpu, default = (
-        min(
-            block_size(len(live), bytes_each, budget or usual), math.ceil(len(live) / _LEAST_GROUPS)
-        )
-        for usual in (0, ACCELERATOR_BUDGET)
-    )
+    size = len(live)
+    cpu = min(block_size(size, bytes_each, budget or 0), math.ceil(size / _LEAST_GROUPS))
+    default = block_size(size, bytes_each, budget or ACCELERATOR_BUDGET)
     if cpu == default:
         return map_live(function, paths, live, cpu)
     function = jax.jit(function)  # so that it is traced once for both

@@ -4,7 +4,7 @@ A batched `lax.cond` runs both branches, and a loop with a batched bound copies 
 every round. Deciding once for the whole batch keeps them real branches and plain loops.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jax_oblivious._jax.loops import vary
+
+_SMALL = 2**16  # up to so many entries, copying an array costs an accelerator less than a launch
 
 
 @custom_vmap
@@ -62,15 +64,21 @@ def when_packed(condition: Array, compute: Callable[[], Any], otherwise: Any) ->
 
 def _when_as_vectors(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     leaves, structure = jax.tree.flatten(otherwise)
-    dtypes = dict.fromkeys(leaf.dtype for leaf in leaves)
+    # Small leaves are grouped by their dtype. A large one is a group of its own.
+    groups = [(x.dtype, i if x.size > _SMALL else None) for i, x in enumerate(leaves)]
+
+    def members(tree: Any, group: tuple) -> list[Array]:
+        return [x for x, own in zip(jax.tree.leaves(tree), groups, strict=True) if own == group]
 
     def pack(tree: Any) -> list[Array]:
-        flat = [leaf.ravel() for leaf in jax.tree.leaves(tree)]
-        return [jnp.concatenate([x for x in flat if x.dtype == dtype]) for dtype in dtypes]
+        return [
+            jnp.concatenate([x.ravel() for x in members(tree, g)]) for g in dict.fromkeys(groups)
+        ]
 
-    def parts(vector: Array) -> Iterator[Array]:
-        sizes = [leaf.size for leaf in leaves if leaf.dtype == vector.dtype]
-        return iter(lax.split(vector, sizes))
-
-    found = {x.dtype: parts(x) for x in when(condition, lambda: pack(compute()), pack(otherwise))}
-    return jax.tree.unflatten(structure, [next(found[x.dtype]).reshape(x.shape) for x in leaves])
+    vectors = when(condition, lambda: pack(compute()), pack(otherwise))
+    parts = {
+        group: iter(lax.split(vector, [x.size for x in members(leaves, group)]))
+        for group, vector in zip(dict.fromkeys(groups), vectors, strict=True)
+    }
+    found = (next(parts[group]).reshape(x.shape) for x, group in zip(leaves, groups, strict=True))
+    return jax.tree.unflatten(structure, found)

@@ -9,10 +9,17 @@ from jax import Array, lax
 
 from jax_oblivious._jax import loops
 
+_HUGE_EXPONENT = 0.625  # beyond this power of the largest float (1e24 in float32) a row is broken
+
 
 def working_dtype(*dtypes: Any) -> Any:
     """float64 if any of `dtypes` is, otherwise float32."""
     return jnp.float64 if any(dtype == jnp.float64 for dtype in dtypes) else jnp.float32
+
+
+def huge(dtype: Any) -> float:
+    """The size from which an entry counts as broken."""
+    return float(jnp.finfo(dtype).max) ** _HUGE_EXPONENT
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_oblivious._jax.numerics import matmul, ratio
+from jax_oblivious._jax.numerics import matmul, ratio, working_dtype
 from jax_oblivious._kernels.passes import sum_down
 
 BAND = 5  # P-hat(i) looks this many bins to either side of i
@@ -44,11 +44,37 @@ def unpack_counts(sums: list[Array], count: int, rows: int, dtype: Any) -> Array
 def count_each(conditions: Callable[..., list[Array]], sample: Array, *others: Array) -> Array:
     """For each coordinate, how many rows satisfy each of `conditions(sample, *others)`.
 
-    It takes one pass over the rows. The result has the sample's dtype.
+    It takes one pass over the rows. The counts are floats, of at least 32 bits.
     """
     rows, count = len(sample), len(jax.eval_shape(conditions, sample, *others))
     sums = sum_down(lambda *x: pack_counts(conditions(*x), rows), sample, *others)
-    return unpack_counts(sums, count, rows, sample.dtype)
+    return unpack_counts(sums, count, rows, working_dtype(sample.dtype))
+
+
+def counts_within(
+    sample: Array, among: Array, centre: Array, width: Array, edges: tuple[int, ...]
+) -> Array:
+    """Count the entries within each of `edges` times `width` of `centre`, down the rows `among`.
+
+    The sample has its rows on axis 0, and may have less precision than `centre`.
+    """
+
+    def within(rows: Array, widths: Array) -> list[Array]:
+        distances = jnp.abs(rows.astype(centre.dtype) - centre[None])
+        return [distances <= edge * widths[:, None] for edge in edges]
+
+    # If the distances were masked instead, XLA would store every comparison on a GPU.
+    return count_each(within, sample, jnp.where(among, width, -1))
+
+
+def sum_within(sample: Array, among: Array, centre: Array, radius: Array) -> Array:
+    """Add up the offsets from `centre` that are within `radius`, down the rows `among`."""
+
+    def inside(rows: Array, counted: Array) -> Array:
+        offsets = rows.astype(centre.dtype) - centre[None]
+        return jnp.where(counted[:, None] & (jnp.abs(offsets) <= radius), offsets, 0)
+
+    return sum_down(inside, sample, among)
 
 
 def conditional_mean(x: Array, centre: Array, radius: Array) -> Moments:

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jax_oblivious._jax import loops
@@ -134,7 +133,9 @@ def _lower_medians(tables: _Table, count: Callable[[Array], Array]) -> Array:
     """Return each column's lower median. `count(pivots)` gives the entries at most each pivot."""
 
     def enough(pivots: Array) -> Array:
-        return jax.vmap(_Table.excess)(tables, count(lax.optimization_barrier(pivots)[:, None])) >= 0
+        return (
+            jax.vmap(_Table.excess)(tables, count(lax.optimization_barrier(pivots)[:, None])) >= 0
+        )
 
     infinity = jnp.full_like(tables.a[:, 0], jnp.inf)
     return _bisect(enough, -infinity, infinity, functools.partial(loops.fori_loop, 0))
@@ -221,7 +222,7 @@ def _tables(a: Array, b: Array) -> _Table:
 
 
 def medians_at_once(a: Array, b: Array) -> Array:
-    """For an accelerator: all columns are in every kernel, and no table of differences is formed."""
+    """For an accelerator: every kernel takes all columns, and none forms their tables."""
     tables = _tables(a, b)
     a, n = tables.a, tables.n[:, None]
     b = jnp.where(jnp.arange(b.shape[1], dtype=jnp.int32)[None] < n, tables.b, jnp.nan)

@@ -73,3 +73,8 @@ def mean_along(term: Callable[[Array], Array], sample: Array) -> Array:
     """For each row, the mean over the coordinates of `term(sample)`."""
     shares = jnp.full(sample.shape[1], 1 / sample.shape[1], sample.dtype)
     return map_rows(lambda rows: matmul(term(rows), shares), sample)
+
+
+def row_distances(sample: Array, centre: Array) -> Array:
+    """Return each row's mean absolute offset from `centre`."""
+    return mean_along(lambda rows: jnp.abs(rows - centre[None]), sample)

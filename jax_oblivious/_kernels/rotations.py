@@ -93,15 +93,17 @@ def _cosines(length: int) -> np.ndarray:
     return math.sqrt(2 / length) * np.cos(np.pi / length * np.outer(points, points))
 
 
-def _cosine_transforms(x: Array, lengths: tuple[int, ...]) -> Array:
+def _cosine_transforms(x: Array, lengths: tuple[int, ...], multiple: int = 1) -> Array:
     """Transform each axis of a row that is folded into an array of these `lengths`.
 
     The transform is the DCT-IV. It is its own inverse and has no zero entry, so a broken entry of
     a row spoils every coordinate of that row. No product moves an axis, so nothing is transposed.
+    Each axis of `x` is padded to a `multiple`, and its matrix is padded likewise with zeros.
     """
     shape, after = x.shape, 1
     for length in reversed(lengths):
-        matrix = jnp.asarray(_cosines(length), x.dtype)
+        matrix = jnp.asarray(np.pad(_cosines(length), (0, -length % multiple)), x.dtype)
+        length = len(matrix)
         if after == 1:
             x = matmul(x.reshape(-1, length), matrix)
         else:
@@ -116,16 +118,50 @@ def _signs(seed: Array, dim: int, dtype: Any) -> Array:
     return jnp.sign(hashing.rough_signs(seed, (dim,), dtype))
 
 
-def to_coordinates(seed: Array, rows: Array) -> Array:
+class Layout(NamedTuple):
+    """How `dim` rotated coordinates are stored: each factor's axis is padded to a `multiple`.
+
+    The padding changes no coordinate. It lets tensor cores read whole vectors.
+    """
+
+    dim: int
+    multiple: int = 1
+
+    def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        lengths = _factors(self.dim)
+        return lengths, tuple(length + -length % self.multiple for length in lengths)
+
+    def _resized(self, x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
+        if old == new:
+            return x
+        edges = [(0, 0, 0), *((0, to - length, 0) for length, to in zip(old, new, strict=True))]
+        return lax.pad(x.reshape(-1, *old), np.zeros((), x.dtype), edges).reshape(*x.shape[:-1], -1)
+
+    def padded(self, coordinates: Array) -> Array:
+        """Return the coordinates on the last axis as they are stored."""
+        return self._resized(coordinates, *self._shapes())
+
+    def unpadded(self, stored: Array) -> Array:
+        """Undo `padded`."""
+        return self._resized(stored, *self._shapes()[::-1])
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """Return where the coordinates with these `indices` are stored."""
+        plain, padded = self._shapes()
+        return np.ravel_multi_index(np.unravel_index(indices, plain), padded).astype(np.int32)
+
+
+def to_coordinates(seed: Array, rows: Array, multiple: int = 1) -> Array:
     """Rotate `(rows, dim)` to `(rows, padded_size(dim))`, by signs and a Kronecker product.
 
     Three small matrix products are faster than an FFT of an awkward length. Stored states depend
-    on this map.
+    on this map. With a `multiple`, the result is padded further, as `Layout` describes.
     """
     chex.assert_rank(rows, 2)
     dim = rows.shape[1]
-    signed = rows * _signs(seed, dim, rows.dtype)[None]
-    return _cosine_transforms(jnp.pad(signed, ((0, 0), (0, padded_size(dim) - dim))), _factors(dim))
+    signed = rows * _signs(seed, dim, working_dtype(rows.dtype)).astype(rows.dtype)[None]
+    folded = Layout(dim, multiple).padded(jnp.pad(signed, ((0, 0), (0, padded_size(dim) - dim))))
+    return _cosine_transforms(folded, _factors(dim), multiple)
 
 
 def first_coordinates(seed: Array, dim: int, dtype: Any) -> Callable[[Array], Array]:

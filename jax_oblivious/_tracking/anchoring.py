@@ -4,14 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree, one_row
 from jax_oblivious._cluster.agreement import distances_from
+from jax_oblivious._jax.blocks import map_live_within
 from jax_oblivious._jax.numerics import copies, take, working_dtype
-from jax_oblivious._mean.list_decoding import MeanList, map_valid
+from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._tracking import majority
-from jax_oblivious._tracking.estimators import Joint, TwoSample, View, look
+from jax_oblivious._tracking.estimators import Joint, Starter, TwoSample, View, look
 from jax_oblivious._tracking.review import Listing, review
 from jax_oblivious._tracking.state import Anchor, Track, blank_anchor
 from jax_oblivious._tracking.window import Kind, Window
@@ -50,6 +52,24 @@ def _nearest_sets(listing: Listing, view: View, seed: Array, candidates: PyTree)
     return jnp.where(listing.valid[None], cost.clip(max=1e37), jnp.inf).argmin(axis=1)
 
 
+def first_memories(
+    start: Starter,
+    view: View,
+    model: PyTree,
+    origins: tuple[Window, PyTree | None],
+    old: Any,
+    fresh: Array,
+    budget: int | None,
+) -> Any:
+    """Return the `old` memories, with a new one in each `fresh` slot.
+
+    `origins` holds each slot's window, and perhaps its candidate. An accelerator builds as many at
+    once as fit the `budget`, and each may need a copy of the batch.
+    """
+    each = len(view.sketch) * optax.tree.size(model) * view.sketch.dtype.itemsize
+    return map_live_within(lambda slot, _: start(*take(origins, slot)), old, fresh, each, budget)
+
+
 def first_anchor(
     estimator: Joint,
     seed: Array,
@@ -58,6 +78,7 @@ def first_anchor(
     size: int,
     present: Array | None = None,
     candidates: MeanList | None = None,
+    budget: int | None = None,
 ) -> Anchor:
     """An anchor on the user's `candidates`, or on the first `size` sets. `model` is like a row."""
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(model)))
@@ -78,7 +99,7 @@ def first_anchor(
     memory = copies(blank.tracks.memory, size)
     if estimator.needs_candidate or candidates is not None:
         start, given = estimator.starter(seed, view), candidates and candidates.means
-        memory = map_valid(lambda pair: start(*pair), (windows, given), valid)
+        memory = first_memories(start, view, model, (windows, given), memory, valid, budget)
     return blank._replace(
         valid=valid,
         status=status,

@@ -23,7 +23,8 @@ from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
 from jax_oblivious._mean.offsets import offset_recipe
 from jax_oblivious._shift.result import ShiftEstimator
 from jax_oblivious._tracking import packed_memory
-from jax_oblivious._tracking.state import Anchor
+from jax_oblivious._tracking.state import Anchor, Track
+from jax_oblivious._tracking.step import likely_rows
 from jax_oblivious._tracking.window import Kind, Window
 from jax_oblivious.paper import _small_batch_high_d as small_batches
 from jax_oblivious.paper._small_batch_high_d import Estimate, Memory, Shifted
@@ -50,7 +51,6 @@ class Shift(NamedTuple):
 
     estimate: Estimate
     place: Array  # the estimate in the sketch, also where it is blank
-    fits: Array | bool = True  # False if a hasty step has to be taken again
 
 
 def look(
@@ -134,9 +134,14 @@ class Joint:
 
         return start
 
-    def shift(self, seed: Array, anchor: Anchor, memory: Any, view: View) -> tuple[Any, Any]:
-        """A `Shift`, or None to leave that to the window; and the next memory."""
-        return None, memory
+    def shift(
+        self, seed: Array, anchor: Anchor, track: Track, view: View, wanted: Array
+    ) -> tuple[Any, Any]:
+        """Return a `Shift`, or None to leave that to the window; and the next memory.
+
+        Unless they are `wanted`, both will be ignored, so no costly branch should run for them.
+        """
+        return None, track.memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,10 +149,9 @@ class Paper(Joint):
     """The paper's InexactOracle: a candidate plus ShiftHighD's estimate of the shift since.
 
     Its memory summarises the batch that gave the candidate, as one vector, or outside a loop
-    packed in words. A `hasty` step leaves out the rough estimate, and None leaves that to the step.
+    packed in words.
     """
 
-    hasty: bool | None = None
     needs_candidate: ClassVar[bool] = True
 
     def _stored(self, memory: Memory) -> Array:
@@ -179,17 +183,17 @@ class Paper(Joint):
 
     def first_shift(self, view: View, window: Window) -> Shift:
         """That of the batch on which a memory starts: the candidate itself."""
-        inside, fits = view.inside(window), jnp.ones((), bool)
-        found = Shifted(
-            inside[:0], _candidate(view, window), inside, total(inside), worst_of(), fits
-        )
+        inside = view.inside(window)
+        found = Shifted(inside[:0], _candidate(view, window), inside, total(inside), worst_of())
         own = small_batches.estimate(
             found, view.batch, self.alpha, view.present, view.sample_weights
         )
-        return Shift(own, window.centre, fits)
+        return Shift(own, window.centre)
 
-    def shift(self, seed: Array, anchor: Anchor, memory: Array, view: View) -> tuple[Shift, Array]:
-        rows, present, weights = view.batch, view.present, view.sample_weights
+    def shift(
+        self, seed: Array, anchor: Anchor, track: Track, view: View, wanted: Array
+    ) -> tuple[Shift, Array]:
+        rows, present, weights, memory = view.batch, view.present, view.sample_weights, track.memory
 
         def recall() -> Memory:
             return self._recalled(memory, rows)
@@ -197,12 +201,9 @@ class Paper(Joint):
         step = small_batches.Step(
             anchor.seed, rows, recall, self.alpha, present, weights is not None
         )
-        if self.hasty is None:
-            found = step.find()
-        else:
-            found = step.from_last_shift() if self.hasty else step.in_full()
+        found = step.find(wanted, likely_rows(track.window, view.sketch, present, self.alpha))
         estimate = small_batches.estimate(found, rows, self.alpha, present, weights)
-        shift = Shift(estimate, rows.like(found.position).sketch(anchor.seed)[0], found.fits)
+        shift = Shift(estimate, rows.like(found.position).sketch(anchor.seed)[0])
         if not self.in_loop:
             return shift, packed_memory.moved_to(memory, recall().reference.centre + found.shift)
         return shift, self._stored(recall()._replace(shift=found.shift))
@@ -218,16 +219,18 @@ class TwoSample(Joint):
     def starter(self, seed: Array, view: View) -> Starter:
         return lambda window, given: _candidate(view, window) if given is None else given
 
-    def shift(self, seed: Array, anchor: Anchor, memory: PyTree, view: View) -> tuple[Shift, Any]:
+    def shift(
+        self, seed: Array, anchor: Anchor, track: Track, view: View, wanted: Array
+    ) -> tuple[Shift, Any]:
         rows, key = view.batch, wrap_key(jnp.stack([seed, hashing.branch(seed, 0)]))
         found = self.function(key, rows.tree, anchor.gradients, alpha=self.alpha, sigma=self.sigma)
         status = jnp.asarray(found.status, jnp.int32)
         blank = is_blank(status)
         gradient = jax.tree.map(
-            lambda a, b: jnp.where(blank, 0, a + b.astype(a.dtype)), memory, found.shift
+            lambda a, b: jnp.where(blank, 0, a + b.astype(a.dtype)), track.memory, found.shift
         )
         estimate = Estimate(gradient, jnp.where(blank, 0, rows.size).astype(rows.dtype), status)
-        return Shift(estimate, rows.like(gradient).sketch(anchor.seed)[0]), memory
+        return Shift(estimate, rows.like(gradient).sketch(anchor.seed)[0]), track.memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,7 +240,9 @@ class RobustMean(Joint):
     def blank(self, params: PyTree, dtype: Any) -> None:
         return None
 
-    def shift(self, seed: Array, anchor: Anchor, memory: None, view: View) -> tuple[Shift, None]:
+    def shift(
+        self, seed: Array, anchor: Anchor, track: Track, view: View, wanted: Array
+    ) -> tuple[Shift, None]:
         rows, key = view.batch, wrap_key(jnp.stack([seed, hashing.branch(seed, 0)]))
         unscaled = dataclasses.replace(rows, scales=None)
         found, rows_used = filtered_mean(key, unscaled, self.alpha, rows.scalar(self.sigma))

@@ -84,7 +84,7 @@ def _frame(window: Window, centre: Array, sketch: Array, present: Array) -> _Fra
 
 
 def _locate(window: Window, frame: _Frame, alpha: float) -> tuple[Array, Array]:
-    """The mean of the rows at the best place, and whether the last place had enough of them."""
+    """Return equal shares for the rows at the best place, and if the last place had enough rows."""
     sample, origin, unit = frame
     probes = spread_rows(len(sample.points), min(math.ceil(_PROBES / alpha), _MOST_PROBES))
     places = jnp.concatenate([(window.centre - origin)[None] / unit, sample.points[probes]])
@@ -103,7 +103,12 @@ def _locate(window: Window, frame: _Frame, alpha: float) -> tuple[Array, Array]:
     moving = jnp.where(jnp.append(False, sample.usable[probes]), costs, jnp.inf)
     best = jnp.where(is_last, staying, moving).argmin()
     members = inside[best].astype(unit.dtype)
-    return ratio(matmul(members, sample.points), seen.mass[best] * sample.present), stayed
+    return ratio(members, seen.mass[best] * sample.present), stayed
+
+
+def likely_rows(window: Window, sketch: Array, present: Array, alpha: float) -> Array:
+    """Step 1 alone: return equal shares for the rows that seem to be the window's."""
+    return _locate(window, _frame(window, window.centre, sketch, present), alpha)[0]
 
 
 def _cut(window: Window, outward: Array, edge: Array, sample: Sample) -> tuple[Array, Array, Array]:
@@ -169,8 +174,8 @@ def follow(
     sample, origin, unit = frame = _frame(window, start, sketch, present)
     centre, stayed = (start - origin) / unit, jnp.ones((), bool)
     if place is None:
-        located, stayed = _locate(window, frame, alpha)
-        centre = jnp.where(searches, centre, located)
+        shares, stayed = _locate(window, frame, alpha)
+        centre = jnp.where(searches, centre, matmul(shares, sample.points))
 
     offsets = sample.points - centre[None]
     blur = resolution(jnp.abs(origin).max() + unit * jnp.abs(centre).max()) / unit + 1 / FARTHEST

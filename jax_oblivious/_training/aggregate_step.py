@@ -1,7 +1,7 @@
 """One update of `aggregate`: the step, a review if that is due, and the weighted sum."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from jax_oblivious._tracking.window import MATCH, Kind, weights_at
 from jax_oblivious._training import keywords
 from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
-from jax_oblivious.paper._small_batch_high_d import WIDE
 
 _PATIENCE = 24  # batches in a row that may fail to match, as in a burst of faults
 _PROBATION = 16  # but a first anchor that no batch has matched came from a bad batch itself
@@ -87,9 +86,9 @@ def _with_track(state: AggregateState, **fields: Any) -> AggregateState:
     return state._replace(anchor=anchor._replace(tracks=anchor.tracks._replace(**fields)))
 
 
-def _step(estimator: Joint, state: AggregateState, view: View) -> _Sighting:
+def _step(estimator: Joint, state: AggregateState, view: View, active: Array) -> _Sighting:
     anchor, track = state.anchor, state.anchor.tracks
-    shift, memory = estimator.shift(anchor.seed, anchor, track.memory, view)
+    shift, memory = estimator.shift(anchor.seed, anchor, track, view, active & anchor.valid)
     found = follow(track.window, view.sketch, view.present, estimator.alpha, shift and shift.place)
     if shift is not None:
         failed = has(shift.estimate.status, Status.NO_MATCH, Status.NOISE_CHANGED)
@@ -187,30 +186,17 @@ def _sight(
     if estimator.follows_majority:
 
         def both() -> _Sighting:
-            seen = _step(estimator, state, view)
+            seen = _step(estimator, state, view, active)
             return reviewed(seen) if settings.reviews else seen
 
         window, zeros = state.anchor.tracks.window, jnp.zeros_like(view.sketch[:, 0])
         nothing = _Sighting(state, Found(window, zeros, zeros[0], active, zeros[0], zeros[0]), None)
         return when_packed(active & ~(state.anchored & window.is_a(Kind.MAJORITY)), both, nothing)
 
-    def if_due(seen: _Sighting) -> _Sighting:
-        if not settings.reviews:
-            return seen
-        return when_packed(active & _occasion(seen, settings).due, lambda: reviewed(seen), seen)
-
-    if not isinstance(estimator, Paper) or view.batch.width < WIDE:
-        return if_due(_step(estimator, state, view))
-    # The paper's rough estimate is seldom needed, so it shares the review's branch.
-    hasty, thorough = (dataclasses.replace(estimator, hasty=x) for x in (True, False))
-    seen = _step(hasty, state, view)
-    again = state.anchored & state.anchor.valid & ~cast(Shift, seen.shift).fits
-
-    def mended() -> _Sighting:
-        return if_due(when(again, lambda: _step(thorough, state, view), seen))
-
-    due = _occasion(seen, settings).due & settings.reviews
-    return when_packed(active & (again | due), mended, seen)
+    seen = _step(estimator, state, view, active)
+    if not settings.reviews:
+        return seen
+    return when_packed(active & _occasion(seen, settings).due, lambda: reviewed(seen), seen)
 
 
 def _follows_zeros(sizes: Array, present: Array, centre: Array, alpha: float) -> Array:

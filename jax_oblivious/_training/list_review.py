@@ -22,13 +22,12 @@ from jax_oblivious._boundary.oracle import Oracle, draw_batches
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, slot_statuses
 from jax_oblivious._cluster.agreement import distances_from
-from jax_oblivious._jax.blocks import map_live
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import copies, normalized, ratio, rough_log, take
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
 from jax_oblivious._tracking import majority
-from jax_oblivious._tracking.anchoring import first_sets, for_slot
+from jax_oblivious._tracking.anchoring import first_memories, first_sets, for_slot
 from jax_oblivious._tracking.estimators import Joint, View, look
 from jax_oblivious._tracking.review import (
     LOOSER,
@@ -144,6 +143,7 @@ class Reviewer:
     rows: int
     batch_size: int
     microbatch_size: int | None
+    budget: int | None
 
     def _review(self, state: DescentState, scores: Array, parent: Array) -> _Outcome:
         """Steps 1 and 2, without the models."""
@@ -184,10 +184,13 @@ class Reviewer:
             )
         windows = for_slot(estimator, take(listing.windows, sets.astype(jnp.uint32)), slots)
         if estimator.needs_candidate:
-            start = estimator.starter(anchor.seed, view)
-            memory = map_live(
-                lambda slot, _: start(take(windows, slot), None), anchor.tracks.memory, fresh, 1
-            )
+            old = anchor.tracks.memory
+
+            def summarised() -> Array:
+                start = estimator.starter(anchor.seed, view)
+                return first_memories(start, view, params, (windows, None), old, fresh, self.budget)
+
+            memory = when(fresh.any(), summarised, old)
         return _Outcome(Track(windows, memory, copies(scales, len(slots))), fresh, listing.status)
 
     def __call__(self, state: DescentState) -> DescentState:

@@ -77,12 +77,13 @@ class Stepper:
     reviewed: bool  # whether reviews may have started search paths, and the leaves' units may drift
 
     def _gradient(
-        self, seed: Array, path: _Path, state: DescentState, batch: Any, jumps: Array
+        self, seed: Array, path: _Path, state: DescentState, batch: Any, slot: Array
     ) -> tuple[PyTree, reading.Reading, _Path]:
         estimator, anchor, alpha = self.estimator, state.anchor, self.estimator.alpha
-        window, memory, scales = path.track
+        (window, _, scales), jumps = path.track, state.ledger.jump[slot] > 0
         view, drifted = look(batch, path.params, anchor.seed, scales, alpha)
-        shift, memory = estimator.shift(seed, anchor, memory, view)
+        wanted = state.valid[slot] & ~window.is_a(Kind.SEARCH)
+        shift, memory = estimator.shift(seed, anchor, path.track, view, wanted)
         widest = search.widest(optax.tree.size(path.params), state.step).astype(window.edge.dtype)
         widest = jnp.where(window.is_a(Kind.SEARCH), widest, WIDEST_MODE)
         found = follow(window, view.sketch, view.present, alpha, shift and shift.place, widest)
@@ -113,7 +114,7 @@ class Stepper:
         batch, (own, _) = draw_batch(
             self.oracle, key, path.params, self.batch_size, self.microbatch_size
         )
-        gradient, read, seen = self._gradient(hashing.seed_of(own), path, state, batch, stretch > 0)
+        gradient, read, seen = self._gradient(hashing.seed_of(own), path, state, batch, slot)
         status = worst_of(
             (True, read.status), (state.anchor.version != FORMAT_VERSION, Status.WRONG_STATE)
         )

@@ -114,6 +114,7 @@ class Run:
             self._anchor_rows(params),
             self.batch_size,
             self.microbatch_size,
+            self.memory_budget,
         )
 
     def _state(self, key: Array, params: PyTree, anchor: Anchor, splits: bool) -> DescentState:
@@ -153,7 +154,9 @@ class Run:
             found = self.decoder(decode_key, tree, alpha=self.alpha, sigma=self.sigma)
             candidates = as_candidates(found, params)
         seed = hashing.seed_of(own)
-        return first_anchor(self.method, seed, batch, params, self.slots, None, candidates)
+        return first_anchor(
+            self.method, seed, batch, params, self.slots, None, candidates, self.memory_budget
+        )
 
     def init(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
         if self.estimator == "robust_mean" and not (candidates is None and self.decoder is None):

@@ -20,7 +20,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.fusion import totals
 from jax_oblivious._jax.numerics import ratio, resolution, squared_norm
 from jax_oblivious._jax.selection import sort
-from jax_oblivious._kernels.passes import mean_along
+from jax_oblivious._kernels.passes import mean_along, row_distances
 from jax_oblivious._kernels.sketch.narrow import SKETCH_SIZE
 
 _FAR = 4.0  # without a gap, a far row lies this many times farther than the median clean one...
@@ -37,10 +37,6 @@ class Extent(NamedTuple):
 
     reach: Array  # the mean distance from which a row is far; zero if none counts as far
     spread: Array  # the deviation of a coordinate of the others; zero unless they end at a gap
-
-
-def row_distances(sample: Array, centre: Array) -> Array:
-    return mean_along(lambda rows: jnp.abs(rows - centre[None]), sample)
 
 
 def _ends(ordered: Array, unit: Array) -> Array:

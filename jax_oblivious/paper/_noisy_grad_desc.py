@@ -120,7 +120,9 @@ def _runner(
 
             def from_summary(key: Array, x: PyTree, memory: Any) -> tuple[PyTree, Array, Any]:
                 s = draw(oracle, jax.random.fold_in(key, slot), x, inexact.rows)
-                found, memory = small_batches.query(seed, s, memory, inexact.alpha)
+                found, memory = small_batches.query(
+                    seed, s, memory, inexact.alpha, candidates.valid[slot]
+                )
                 return found.gradient, found.status, memory
 
             def from_rows(key: Array, x: PyTree, _: None) -> tuple[PyTree, Array, None]:

@@ -9,7 +9,6 @@ has its axes the other way round.
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -21,10 +20,11 @@ from jax import Array, lax
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import ratio, resolution
 from jax_oblivious._jax.selection import kth_smallest, sort, spread_rows
-from jax_oblivious._kernels.intervals import count_each, p_hat_of_shells
+from jax_oblivious._kernels.intervals import count_each, counts_within, p_hat_of_shells, sum_within
 from jax_oblivious._kernels.pairwise_median import quantile_medians
-from jax_oblivious._kernels.passes import mean_along, sum_down
-from jax_oblivious.paper._far_rows import near_rows, row_distances
+from jax_oblivious._kernels.passes import mean_along, row_distances
+from jax_oblivious._kernels.rotated_rows import Windows, windows_of
+from jax_oblivious.paper._far_rows import near_rows
 
 _QUANTILES = 16  # of each sample, for the median: the clean rows own three of them at alpha 0.2
 _PIECE = 4.0  # rows sorted, times 1 / alpha^2: enough for a quantile to land among the clean ones
@@ -61,14 +61,6 @@ class Fit(NamedTuple):
     mass: Array
     expected_mass: Array  # the reference's
     near: Array  # for each row, whether it was let into the windows
-
-
-class Windows(NamedTuple):
-    """What the windows of one sample hold."""
-
-    near: Array  # which rows were let in
-    counts: Array  # (edges, coordinates)
-    offsets: Callable[[Array, Array], Array]  # their sum, given each k's index and radius
 
 
 def blank_reference(coordinates: int, dtype: jnp.dtype) -> Reference:
@@ -114,14 +106,11 @@ def rows_inside(sample: Array, centre: Array, radius: Array) -> Array:
     return mean_along(inside, sample) > 0.5
 
 
-def _offsets(sample: Array, among: Array, centre: Array, radius: Array) -> Array:
-    """The sum of the offsets from `centre` that are within `radius`, `among` the rows."""
-
-    def inside(rows: Array, counted: Array) -> Array:
-        offsets = rows - centre[None]
-        return jnp.where(counted[:, None] & (jnp.abs(offsets) <= radius), offsets, 0)
-
-    return sum_down(inside, sample, among)
+def nearest_rows(sample: Array, centre: Array, count: Array | int) -> Array:
+    """Say which usable rows are among the `count` that lie nearest to `centre`."""
+    distances = row_distances(sample, centre)
+    rank = jnp.minimum(count, usable_rows(sample)).clip(1).astype(jnp.uint32) - 1
+    return (distances <= sort(distances)[rank]) & (distances < jnp.inf)
 
 
 def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Array:
@@ -131,26 +120,12 @@ def recentred(sample: Array, centre: Array, radius: Array, alpha: float) -> Arra
     """
     misses = mean_along(lambda rows: jnp.minimum(jnp.abs(rows - centre[None]), radius), sample)
     best = jnp.where(jnp.isfinite(sample[:, 0]), misses, jnp.inf).argmin()
-    distances = row_distances(sample, jnp.where(jnp.isfinite(sample[best]), sample[best], 0))
-    half = jnp.minimum(math.ceil(alpha * len(sample) / 2), usable_rows(sample))
-    found = (distances <= sort(distances)[half.clip(1).astype(jnp.uint32) - 1]) & (
-        distances < jnp.inf
-    )
+    row = jnp.where(jnp.isfinite(sample[best]), sample[best], 0)
+    found = nearest_rows(sample, row, math.ceil(alpha * len(sample) / 2))
     found &= misses[best] < radius * (1 - 1e-3)
     everywhere = jnp.full_like(radius, jnp.inf)
-    mean = ratio(_offsets(sample, found, centre, everywhere), found.sum(dtype=sample.dtype))
+    mean = ratio(sum_within(sample, found, centre, everywhere), found.sum(dtype=sample.dtype))
     return centre + jnp.where((jnp.abs(mean) > radius) & jnp.isfinite(mean), mean, 0)
-
-
-def _counts(sample: Array, among: Array, centre: Array, width: Array) -> Array:
-    """How many entries lie within each edge, `among` the rows."""
-
-    def within(rows: Array, widths: Array) -> list[Array]:
-        distances = jnp.abs(rows - centre[None])
-        return [distances <= edge * widths[:, None] for edge in EDGES]
-
-    # If the distances were masked instead, XLA would store every comparison on a GPU.
-    return count_each(within, sample, jnp.where(among, width, -1))
 
 
 def _ranks(sample: Array, centres: list[Array], width: Array) -> Array:
@@ -169,8 +144,8 @@ def summarise(
     """
     width = spread / _BINS + resolution(jnp.abs(centre).max()) / _BINS
     radii, near = jnp.asarray(EDGES[:-1], s2.dtype) * width, near_rows(s2, centre, reach, 0.0)
-    counts, rows = _counts(s2, near, centre, width), usable_rows(s2)
-    means = ratio(lax.map(lambda radius: _offsets(s2, near, centre, radius), radii), counts[:-1])
+    counts, rows = counts_within(s2, near, centre, width, EDGES), usable_rows(s2)
+    means = ratio(lax.map(lambda radius: sum_within(s2, near, centre, radius), radii), counts[:-1])
     ranks, masses = _ranks(s2, [centre], width)[0], ratio(counts, rows)
     share = ratio(near.sum(dtype=rows.dtype), rows)
     offsets = its_quantiles - centre[None]
@@ -200,10 +175,14 @@ def _rough_estimate(s1: Array, piece: Array, s2: Reference, last: Array, width: 
     return jnp.choose(_mismatch(_ranks(s1, starts, width), s2).argmin(0), starts, mode="clip")
 
 
+def at_coordinates(s2: Reference, indices: np.ndarray) -> Reference:
+    """Return the summary of just these coordinates."""
+    return jax.tree.map(lambda x: x[..., indices] if x.ndim else x, s2)
+
+
 def still_fits(s1: Array, s2: Reference, position: Array) -> Array:
-    """Whether the windows of the coordinates in `s1` have the reference's ranks, up to chance."""
-    s2 = s2._replace(ranks=s2.ranks[:, : s1.shape[1]])
-    ranks = _ranks(s1, [position[: s1.shape[1]]], s2.width)
+    """Say whether the windows at `position` have the reference's ranks, up to chance."""
+    ranks = _ranks(s1, [position], s2.width)
     share, mismatch = means_of(s2.ranks[1] - s2.ranks[0], _mismatch(ranks, s2)[0])
     return mismatch <= 2 * jnp.sqrt(share * (1 / usable_rows(s1).clip(1) + 1 / s2.rows.clip(1)))
 
@@ -250,14 +229,17 @@ def _holds_the_cluster(s2: Reference) -> Array:
     return ((s2.masses[-1] - s2.masses[-2] < _STRAYS) & (jnp.abs(s2.means[-1]) <= s2.width)).all()
 
 
-def _search(
-    s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None
+def bin_width(s2: Reference, size: Array) -> Array:
+    """Return the reference's width, or more if rounding blurs its bins at numbers of this size."""
+    return jnp.maximum(s2.width, resolution(size) / _BINS)
+
+
+def search(
+    s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None = None
 ) -> tuple[Array, Array]:
     """Steps 1 to 4: each window's position, and the width of a bin."""
     piece = sorted_piece(s1, alpha) if ordered is None else ordered
-    # A is fixed, unless the rows lie so far out that rounding blurs its bins.
-    middle = jnp.abs(quantiles(piece)).min(0).max()
-    width = jnp.maximum(s2.width, resolution(middle) / _BINS)
+    width = bin_width(s2, jnp.abs(quantiles(piece)).min(0).max())
     position = _rough_estimate(s1, piece, s2, start, width)
     return recentred(s1, position, EDGES[0] * width, alpha), width
 
@@ -278,18 +260,13 @@ def refine(s2: Reference, windows: Windows, position: Array, width: Array, rows:
     return Fit(t, radius, sensitivity, ratio(count, rows), expected_mass, windows.near)
 
 
-def from_position(s1: Array, s2: Reference, position: Array, width: Array) -> Fit:
-    """Steps 5 to 10. There is one round, since each query goes on from the last."""
-    near = near_rows(s1, position, s2.reach, s2.near)
-    counts = _counts(s1, near, position, width)
-    windows = Windows(near, counts, lambda _, radius: _offsets(s1, near, position, radius[None]))
-    return refine(s2, windows, position, width, usable_rows(s1))
-
-
 def shift_1d(
     s1: Array, s2: Reference, last: Array, alpha: float, ordered: Array | None = None
 ) -> Fit:
     """Each coordinate's shift to `s1`, given the `last` one and perhaps `s1` sorted."""
     chex.assert_shape(s1, (None, len(s2.centre)))
     chex.assert_equal_shape([last, s2.centre])
-    return from_position(s1, s2, *_search(s1, s2, s2.centre + last, alpha, ordered))
+    position, width = search(s1, s2, s2.centre + last, alpha, ordered)
+    # Steps 5 to 10. There is one round, since each query goes on from the last.
+    windows = windows_of(s1, near_rows(s1, position, s2.reach, s2.near), position, width, EDGES)
+    return refine(s2, windows, position, width, usable_rows(s1))

@@ -12,34 +12,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from jax_oblivious._boundary.checks import FEW_ROWS, MIN_CLEAN_ROWS
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.sharding import compiled
-from jax_oblivious._boundary.status import Status, is_blank, worst_of
+from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
 from jax_oblivious._boundary.weights import cap_weights
-from jax_oblivious._cluster.sample import FARTHEST, huge
+from jax_oblivious._cluster.agreement import SHARE
+from jax_oblivious._cluster.sample import FARTHEST
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.numerics import normalized, ratio, resolution, total_norm
 from jax_oblivious._jax.selection import sort, spread_rows
 from jax_oblivious._kernels.intervals import conditional_mean, densest_interval
-from jax_oblivious._kernels.passes import in_cached_blocks, map_rows
-from jax_oblivious._kernels.rotations import (
-    first_coordinates,
-    from_coordinates,
-    padded_size,
-    to_coordinates,
-)
+from jax_oblivious._kernels.passes import row_distances
+from jax_oblivious._kernels.rotated_rows import Rotated, Source, rotate_all, with_rotated_rows
+from jax_oblivious._kernels.rotations import from_coordinates, padded_size, to_coordinates
 from jax_oblivious._shift.result import ShiftEstimate, error_bar
-from jax_oblivious.paper import _far_rows, _streaming
+from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Fit, Reference
 
 WIDE = 1024  # coordinates, from which their mean mismatch tells whether the last shift still fits
-_STREAMED = 8192  # and from which a block of rows is worth the CPU's loop
+_SEARCHED = 32  # of those coordinates get a rough estimate, which is enough to tell rows apart
 _ROUNDS = 3  # of Shift1D on two samples, where there is no last shift to go on from
 _SORTED = 1024  # of an anchor's rows, with 64 clean ones or more, are enough for its quantiles
 _MEDIAN_DEVIATION = 0.67  # of a normal law, in standard deviations
@@ -62,7 +60,6 @@ class Shifted(NamedTuple):
     inside: Array  # 1 for the rows that lie in most coordinates' windows
     rows_used: Array
     status: Array
-    fits: Array  # whether every window held its rows
 
 
 class Estimate(NamedTuple):
@@ -78,35 +75,18 @@ def blank_memory(dim: int, dtype: Any) -> Memory:
     return Memory(one_d.blank_reference(size, dtype), jnp.zeros(size, dtype))
 
 
-def _unusable_as_infinite(turned: Array, given: Array, axis: int) -> Array:
-    """The result is the same whichever `axis` holds the coordinates while it is worked out."""
-    turned = jnp.moveaxis(turned, 1, axis)
-    first = lax.slice_in_dim(turned, 0, 1, axis=axis)
-    usable = (jnp.abs(first) < huge(turned.dtype)) & jnp.expand_dims(given, axis)
-    return jnp.moveaxis(jnp.where(usable & jnp.isfinite(turned), turned, jnp.inf), axis, 1)
+def _source(seed: Array, rows: Rows, present: Array | None) -> Source:
+    def flatten(leaves: list[Array]) -> Array:
+        return dataclasses.replace(rows, leaves=leaves).deciding().matrix()
+
+    return Source(
+        seed, rows.leaves, flatten, jnp.ones(rows.size, bool) if present is None else present
+    )
 
 
 def rotate(seed: Array, rows: Rows, present: Array | None = None) -> Array:
     """Steps 1 and 2. Absent and broken rows become infinite."""
-    # On a GPU, axis 0 lets XLA lay out an anchor's rows for their sort without a third copy.
-    cpu, default = (functools.partial(_unusable_as_infinite, axis=axis) for axis in (1, 0))
-
-    def turn(block: Array, given: Array) -> Array:
-        return lax.platform_dependent(to_coordinates(seed, block), given, cpu=cpu, default=default)
-
-    given = jnp.ones(rows.size, bool) if present is None else present
-    return map_rows(turn, rows.deciding().matrix(), given)
-
-
-def _rotate_to_first(seed: Array, rows: Rows, present: Array | None) -> Array:
-    """The first few coordinates of `rotate`."""
-    turn = first_coordinates(seed, rows.width, rows.dtype)
-
-    def block(*leaves: Array) -> Array:
-        return turn(dataclasses.replace(rows, leaves=list(leaves)).deciding().matrix())
-
-    given = jnp.ones(rows.size, bool) if present is None else present
-    return _unusable_as_infinite(in_cached_blocks(block, *rows.leaves), given, 1)
+    return rotate_all(_source(seed, rows, present))
 
 
 def _at_least_sigma(spread: Array, sigma: Array | None, coordinates: int) -> Array:
@@ -177,8 +157,11 @@ class Step:
     present: Array | None = None
     weighted: bool = False
 
-    def _judged(self, s1: Array, fit: Fit, fits: Array | bool) -> Shifted:
-        """`s1` may hold only the first coordinates."""
+    def _judged(self, s1: Array, indices: np.ndarray | slice, fit: Fit) -> tuple[Shifted, Array]:
+        """Return the result, and whether every window held its rows.
+
+        `s1` holds the coordinates at `indices`.
+        """
         (s2, last), rows, usable = self.recall(), self.rows, one_d.usable_rows(s1)
         lost = fit.mass < one_d.LOST * fit.expected_mass
         changed = _mismatched(fit, usable, s2.rows) | lost
@@ -192,47 +175,58 @@ class Step:
         shift, inside = jnp.where(lost | is_blank(status), last, fit.t), fit.near
         position = rows.unflatten(from_coordinates(self.seed, s2.centre + shift, rows.width))
         if self.weighted or rows.counters:
-            few = slice(s1.shape[1])
-            inside &= one_d.rows_inside(s1, (s2.centre + shift)[few], fit.radius[few])
-        fits &= lost_share == 0
-        return Shifted(shift, position, inside.astype(s1.dtype), mass * usable, status, fits)
+            inside &= one_d.rows_inside(s1, (s2.centre + shift)[indices], fit.radius[indices])
+        found = Shifted(shift, position, inside.astype(s1.dtype), mass * usable, status)
+        return found, lost_share == 0
 
-    def in_full(self) -> Shifted:
+    def _in_full(self) -> Shifted:
+        """Run all of Shift1D on every coordinate."""
         s1 = rotate(self.seed, self.rows, self.present)
-        return self._judged(s1, one_d.shift_1d(s1, *self.recall(), self.alpha), True)
+        return self._judged(s1, slice(None), one_d.shift_1d(s1, *self.recall(), self.alpha))[0]
 
-    def from_last_shift(self) -> Shifted:
-        """Without the rough estimate, for `WIDE` rows. The result counts only if it `fits`."""
-        (s2, last), seed, rows = self.recall(), self.seed, self.rows
+    def _rough_estimate(self, rotated: Rotated) -> Array:
+        """Return the mean of the rows that lie at the rough estimate of a few coordinates.
+
+        A row is clean or corrupted as a whole, so those rows give a start in all the others.
+        """
+        chosen = spread_rows(len(rotated.indices), _SEARCHED)
+        (s2, last), indices, s1 = self.recall(), rotated.indices[chosen], rotated.few[:, chosen]
+        s2 = one_d.at_coordinates(s2, indices)
+        position, _ = one_d.search(s1, s2, s2.centre + last[indices], self.alpha)
+        count = jnp.ceil(SHARE * self.alpha * self.rows.count(self.present))
+        return rotated.mean(normalized(one_d.nearest_rows(s1, position, count).astype(s1.dtype)))
+
+    def _from_few_coordinates(self, rotated: Rotated, wanted: Array) -> tuple[Shifted, Array]:
+        """Place the windows by a few coordinates. Return the result, and whether it can be used."""
+        (s2, last), few, indices = self.recall(), rotated.few, rotated.indices
         start = s2.centre + last
+        moved = wanted & ~one_d.still_fits(few, one_d.at_coordinates(s2, indices), start[indices])
+        position = when(moved, lambda: self._rough_estimate(rotated), start)
+        width = one_d.bin_width(s2, jnp.abs(position).max())
 
-        def stored() -> Shifted:
-            s1 = rotate(seed, rows, self.present)
-            fit = one_d.from_position(s1, s2, start, s2.width)
-            return self._judged(s1, fit, one_d.still_fits(s1, s2, start))
+        distances = row_distances(few, position[indices])
+        reach = _far_rows.reach_for(few, distances, s2.reach, s2.near)
+        distances = jnp.where(wanted & jnp.isfinite(few[:, 0]), distances, jnp.nan)
+        windows = rotated.windows(distances, reach, position, width, one_d.EDGES)
+        fit = one_d.refine(s2, windows, position, width, one_d.usable_rows(few))
+        found, holds = self._judged(few, indices, fit)
+        holds &= ~(moved & has(found.status, Status.NOISE_CHANGED))
+        return found, holds & rotated.is_precise(position, one_d.EDGES[0] * width)
 
-        def streamed() -> Shifted:
-            first = _rotate_to_first(seed, rows, self.present)
-            fits = one_d.still_fits(first, s2, start)
-            return self._judged(
-                first, _streaming.from_position(seed, rows, first, s2, start, fits), fits
-            )
+    def find(self, wanted: Array, guess: Array | None = None) -> Shifted:
+        """Return where the path's rows lie. Unless that is `wanted`, the result means nothing.
 
-        if rows.width < _STREAMED:
-            return stored()
-        return lax.platform_dependent(cpu=streamed, default=stored)
-
-    def find(self) -> Shifted:
-        """The CPU skips the rough estimate if it can. An accelerator would have to ask the host."""
+        On `WIDE` rows every coordinate gets a rough estimate of its own only if a few of them were
+        not enough. `guess` gives a share to each row that is probably clean. It only makes an
+        accelerator faster, and a wrong one costs time but no accuracy.
+        """
         if self.rows.width < WIDE:
-            return self.in_full()
-        in_full = jax.jit(lambda: self.in_full())  # so that it is traced once for both
-
-        def skipping() -> Shifted:
-            found = self.from_last_shift()
-            return when(~found.fits, in_full, found)
-
-        return lax.platform_dependent(cpu=skipping, default=lambda: loops.vary(in_full()))
+            return self._in_full()
+        attempt = functools.partial(self._from_few_coordinates, wanted=wanted)
+        found, holds = with_rotated_rows(
+            attempt, _source(self.seed, self.rows, self.present), guess
+        )
+        return when(wanted & ~holds, self._in_full, found)
 
 
 def estimate(
@@ -255,9 +249,11 @@ def estimate(
     return Estimate(gradient, jnp.where(blank, 0, found.rows_used), found.status)
 
 
-def query(seed: Array, rows: Rows, memory: Memory, alpha: float) -> tuple[Estimate, Memory]:
-    """The gradient behind `rows`, and the next memory."""
-    found = Step(seed, rows, lambda: memory, alpha).find()
+def query(
+    seed: Array, rows: Rows, memory: Memory, alpha: float, wanted: Array
+) -> tuple[Estimate, Memory]:
+    """Return the gradient behind `rows`, if it is `wanted`, and the next memory."""
+    found = Step(seed, rows, lambda: memory, alpha).find(wanted)
     return estimate(found, rows, alpha), memory._replace(shift=found.shift)
 
 
