@@ -14,6 +14,7 @@ from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of
 from jax_oblivious._jax import hashing, loops
 from jax_oblivious._jax.branches import max_over_vmap
 from jax_oblivious._jax.numerics import matmul, ratio, total
+from jax_oblivious._kernels import small_matrices
 
 _TRIED = 32  # examples in a round
 _FAINT = 1e-5  # an outlier's weight, which keeps the directions that only outliers fix
@@ -36,7 +37,7 @@ def complete(
         inliers, readable = usable & (squares < cut), usable & (squares < FAR**2)
         weights = jnp.where(inliers, 1, _FAINT * readable.astype(params.dtype))
         directions = least_squares.whiten(jacobian, weights).directions
-        rows = matmul(directions, weighted(jacobian, readable.astype(params.dtype)))
+        rows = small_matrices.product(directions, weighted(jacobian, readable.astype(params.dtype)))
         leverage = (rows**2).sum(0).reshape(residuals.shape)
 
         luck = hashing.uniform(hashing.branch(seed, number), (problem.size,)).astype(params.dtype)

@@ -1,9 +1,7 @@
 """The last stage: least squares on one model's inliers, its standard errors and its gradient."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -14,7 +12,9 @@ from jax_oblivious._fitting.least_squares import STALLED, weighted
 from jax_oblivious._fitting.problem import FAR, Problem, add_outputs, squares_of
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
+from jax_oblivious._jax.implicit import as_root
 from jax_oblivious._jax.numerics import matmul, ratio, total
+from jax_oblivious._kernels import small_matrices
 
 _MOST_STEPS = 50
 _CLOSE = 0.25  # the squared distance from the minimum, in standard errors, that counts as converged
@@ -42,7 +42,7 @@ def _standard_errors(residuals: Array, jacobian: Array, spare: Array, directions
     own = add_outputs(jacobian * (residuals / jnp.sqrt((1 - leverage).clip(1e-3)))[None])
     pooled = jacobian * jnp.sqrt(leverage * total(residuals.ravel() ** 2) / spare)[None]
     units = jnp.abs(directions).max(0)  # so that no square overflows
-    errors = matmul(
+    errors = small_matrices.product(
         ratio(directions, units[None]).T, jnp.concatenate([own, lax.collapse(pooled, 1)], 1)
     )
     return units * jnp.sqrt(total(errors**2) * spare / (spare - 2))
@@ -64,9 +64,9 @@ def finish(
         inliers &= squares <= farthest
         own, ones = jnp.where(inliers, weights, 0), inliers.astype(params.dtype)
         basis = least_squares.whiten(jacobian, own)
-        whitened = matmul(basis.directions, weighted(jacobian, own))
+        whitened = small_matrices.product(basis.directions, weighted(jacobian, own))
         slope = matmul(whitened, weighted(residuals, own))
-        change = matmul(-slope / (1 + damping / basis.singular_values**2), basis.directions)
+        change = matmul(-slope / (1 + damping / basis.gains**2), basis.directions)
         step = least_squares.attempt(problem, params, change, residuals, own)
 
         count, plain, rounding = total(
@@ -138,9 +138,9 @@ def with_gradient(problem: Problem, found: Finished, weights: Array) -> Array:
         residuals, jacobian = problem.linearised(params, found.directions)
         return matmul(add_outputs(jacobian * residuals[None]), weights)
 
-    def divide(hessian: Callable[[Array], Array], vector: Array) -> Array:
-        unfixed = jnp.diag((found.directions == 0).all(1).astype(vector.dtype))
-        return matmul(jnp.linalg.inv(jax.jacfwd(hessian)(vector) + unfixed), vector)
+    def invert(hessian: Array) -> Array:
+        unfixed = jnp.diag((found.directions == 0).all(1).astype(hessian.dtype))
+        return small_matrices.invert(hessian + unfixed)
 
-    move = lax.custom_root(slope, jnp.zeros_like(found.params), lambda _, zero: zero, divide)
+    move = as_root(jnp.zeros_like(found.params), slope, invert)
     return found.params + matmul(move, found.directions)

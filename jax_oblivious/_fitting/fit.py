@@ -89,8 +89,7 @@ def _problem(residual: Residual, params: PyTree, data: PyTree) -> tuple[Problem,
 
     @jax.jit  # so that the user's function is traced once
     def flat(vector: Array, example: PyTree) -> Array:
-        with jax.default_matmul_precision("highest"):
-            value = ravel_pytree(residual(unravel(vector), example))[0]
+        value = ravel_pytree(residual(unravel(vector), example))[0]
         if not value.size or not jnp.issubdtype(value.dtype, jnp.floating):
             raise TypeError(
                 "residual(params, example) must return real floating-point numbers, got "
@@ -117,8 +116,7 @@ def _problem(residual: Residual, params: PyTree, data: PyTree) -> tuple[Problem,
 
 def _flat_solver(solver: Solver, params: PyTree, dtype: Any) -> Callable[[PyTree], Array]:
     def flat(examples: PyTree) -> Array:
-        with jax.default_matmul_precision("highest"):
-            solved = solver(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), examples))
+        solved = solver(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), examples))
         shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (solved, params))
         if shapes != wanted:
             raise ValueError(f"solver must return one model like params, {wanted}, got {shapes}.")
@@ -133,15 +131,26 @@ def _fitter(
     def fitted(
         key: Array, params: PyTree, data: PyTree, weights: Array, masked: Array, most: Array
     ) -> Fit:
-        problem, start, unravel = _problem(residual, params, data)
-        least = math.ceil(len(start) / problem.outputs)
-        sampler = Sampler(
-            sample_size or least, solver and _flat_solver(solver, params, start.dtype)
-        )
-        weights, most = weights.astype(start.dtype), jnp.asarray(most, start.dtype)
-        found, valid, status = run(
-            hashing.seed_of(key), problem, start, weights, masked, most, sampler, alpha, list_size
-        )
+        # This spans the whole fit, since a residual's own `custom_jvp` rule is traced only when its
+        # derivative is taken.
+        with jax.default_matmul_precision("highest"):
+            problem, start, unravel = _problem(residual, params, data)
+            least = math.ceil(len(start) / problem.outputs)
+            sampler = Sampler(
+                sample_size or least, solver and _flat_solver(solver, params, start.dtype)
+            )
+            weights, most = weights.astype(start.dtype), jnp.asarray(most, start.dtype)
+            found, valid, status = run(
+                hashing.seed_of(key),
+                problem,
+                start,
+                weights,
+                masked,
+                most,
+                sampler,
+                alpha,
+                list_size,
+            )
 
         def listed(x: Array) -> Array:
             return jax.vmap(lambda own, used: jnp.where(used, own, jnp.nan))(x, valid)

@@ -1,5 +1,6 @@
 """Models through random minimal subsets of the examples, as in RANSAC."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,11 +13,13 @@ from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._fitting import least_squares
 from jax_oblivious._fitting.problem import TINY, Problem
 from jax_oblivious._jax import hashing, loops
+from jax_oblivious._jax.blocks import widened_if_idle
 from jax_oblivious._jax.branches import max_over_vmap
 from jax_oblivious._jax.numerics import matmul, take, total
 from jax_oblivious._jax.selection import indices_of, sort
 
 BATCH = 64  # subsets that are solved at once
+_BATCHES_AT_ONCE = 4  # on an accelerator that has few fits to do, and so waits for its launches
 _MOST_STEPS = 6  # on a subset
 _SOLVED = 1e-8  # of its first cost; the steps end when half of a batch is below this
 _LEVERAGE = 10.0  # a derivative counts in the whitening up to this many times the median one
@@ -138,16 +141,27 @@ def best_guess(
     solver = sampler.solver
     directions = None if solver else jax.vmap(_directions, (None, 0))(sample, starts)
 
-    def batch(number: Array, best: Guess) -> Guess:
+    @jax.jit  # so that it is traced once, however many batches run at a time
+    def propose(number: Array) -> Array:
         subsets = group.at(hashing.uniform(hashing.branch(seed, number), (BATCH, sampler.size)))
         if solver is None:
-            models = _solved(problem, subsets, *take((starts, directions), number % len(starts)))
-        else:
-            models = jax.vmap(lambda subset: solver(problem.subset(subset).data))(subsets)
-        models = models.at[0].set(jnp.where(starts_compete | (number > 0), best.params, models[0]))
+            return _solved(problem, subsets, *take((starts, directions), number % len(starts)))
+        return jax.vmap(lambda subset: solver(problem.subset(subset).data))(subsets)
+
+    def improve(at_once: int, trip: Array, best: Guess) -> Guess:
+        if at_once == 1:
+            models = propose(trip)
+        else:  # the last batch stands in for any beyond it
+            numbers = at_once * trip + jnp.arange(at_once, dtype=trip.dtype)
+            models = lax.collapse(jax.vmap(propose)(jnp.minimum(numbers, batches - 1)), 0, 2)
+        models = models.at[0].set(jnp.where(starts_compete | (trip > 0), best.params, models[0]))
         squares = jnp.minimum(jax.vmap(sample.squares)(models), _HEIGHT * best.quantile)
         params = models[total(_rough_log(squares + _DEPTH * best.quantile + TINY)).argmin()]
         quantile = lax.dynamic_index_in_dim(sort(sample.squares(params)), rank, keepdims=False)
-        return optax.tree.where(number < batches, Guess(params, quantile), best)
+        return optax.tree.where(at_once * trip < batches, Guess(params, quantile), best)
 
-    return loops.fori_loop(jnp.int32(0), max_over_vmap(batches), batch, best)
+    def all_batches(at_once: int) -> Guess:
+        trips = max_over_vmap(-(-batches // at_once))
+        return loops.fori_loop(jnp.int32(0), trips, functools.partial(improve, at_once), best)
+
+    return widened_if_idle(all_batches, _BATCHES_AT_ONCE, batches)

@@ -13,12 +13,13 @@ import optax
 from jax import Array
 
 from jax_oblivious._fitting import least_squares
-from jax_oblivious._fitting.least_squares import STALLED, Basis
+from jax_oblivious._fitting.least_squares import STALLED
 from jax_oblivious._fitting.problem import FAR, TINY, Problem, squares_of
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
 from jax_oblivious._jax.numerics import matmul, ratio, total
 from jax_oblivious._jax.selection import sort
+from jax_oblivious._kernels.small_matrices import Basis
 
 _CUT = 0.65**2  # of the radius; least squares within this is about as efficient as the biweight
 _WIDEST = 7.0**2  # times the mean square, which puts the cut 4.5 standard deviations out
@@ -119,7 +120,7 @@ def _step(
     radii = jnp.where(plain, jnp.minimum(widest, FAR**2 / 2), radii)
     radius, risk = _choose(squares, radii, plain, rounding, problem.outputs, unknowns)
 
-    weights, damping = _biweights(squares, radius, plain), state.damping / basis.singular_values**2
+    weights, damping = _biweights(squares, radius, plain), state.damping / basis.gains**2
     move, gain = least_squares.damped_move(residuals, jacobian, weights, damping)
     step = least_squares.attempt(
         problem, state.params, matmul(move, basis.directions), residuals, weights

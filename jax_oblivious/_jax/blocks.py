@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from jax_oblivious._jax import loops
-from jax_oblivious._jax.branches import max_over_vmap
+from jax_oblivious._jax.branches import max_over_vmap, vmap_size
 from jax_oblivious._jax.fusion import once
 from jax_oblivious._jax.numerics import take
 from jax_oblivious._jax.selection import indices_of
@@ -20,6 +20,7 @@ _CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
 # XLA shares a CPU kernel's result among threads, and vectorises it only if the shares are even.
 ALIGNED = 64
 _CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
+_BUSY = 64  # from so many mapped copies of a small computation, an accelerator has enough to do
 _LEAST_GROUPS = 8  # of a full list on the CPU, where dead slots would cost as much as live ones
 
 
@@ -68,6 +69,19 @@ def within_budget(
         *arrays,
         cpu=functools.partial(in_blocks, function, cpu),
         default=functools.partial(in_blocks, function, default),
+    )
+
+
+def widened_if_idle(function: Callable[[int], Any], factor: int, mapped: Array) -> Any:
+    """Return `function(factor)` on an accelerator with room to spare, and else `function(1)`.
+
+    There is no room if `vmap` makes many copies of the integer `mapped`. XLA knows their number,
+    so it compiles only one of the two.
+    """
+    plain = jax.jit(lambda: function(1))  # so that it is traced once for both
+    return lax.platform_dependent(
+        cpu=plain,
+        default=lambda: lax.cond(vmap_size(mapped) < _BUSY, lambda: function(factor), plain),
     )
 
 

@@ -30,6 +30,17 @@ def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, 
 
 
 @custom_vmap
+def vmap_size(value: Array) -> Array:
+    """Return how many copies of `value` the enclosing `vmap`s have, as a constant."""
+    return jnp.ones((), jnp.int32)
+
+
+@vmap_size.def_vmap
+def _count_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return size * vmap_size(value.sum(axis=0, dtype=value.dtype)), False
+
+
+@custom_vmap
 def _own_condition(condition: Array) -> Array:
     """A `condition` known to hold somewhere in the batch. Without `vmap` it is a constant."""
     return jnp.ones_like(condition)
