@@ -46,6 +46,8 @@ def machine():
 
 
 def _cell(value):
+    if value is None:
+        return ""
     if isinstance(value, bool):
         return "yes" if value else "NO"
     return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -9,27 +9,31 @@ import jax
 import numpy as np
 import scipy.fft
 
+from jax_oblivious._cluster.agreement import SHARE
 from jax_oblivious._kernels import rotations
 from jax_oblivious._tracking import packed_memory
 from jax_oblivious.paper import _small_batch_1d as ours
-from jax_oblivious.paper._small_batch_high_d import WIDE
+from jax_oblivious.paper._small_batch_high_d import _SEARCHED, WIDE
 
 EDGES = np.array(ours.EDGES)
 
 
-def _p_hat_matrices():
-    """P-hat at each k and its sum up to k, for unit mass in each shell, as it is printed."""
-    widths = np.diff(EDGES, prepend=0)
-    below = np.r_[np.zeros((1, len(EDGES))), np.repeat(np.diag(1 / widths), widths, 0).cumsum(0)]
+def p_hat(masses):
+    """Return P-hat as it is printed, for masses that have their bins on axis 0."""
+    bins, below = len(masses), np.concatenate([0 * masses[:1], masses.cumsum(0, dtype=float)])
 
     def between(low, high):
-        return below[np.clip(high, 0, EDGES[-1])] - below[np.clip(low, 0, EDGES[-1])]
+        return below[np.clip(high, 0, bins)] - below[np.clip(low, 0, bins)]
 
-    j = np.arange(1, EDGES[-1])
-    bands = between(j - 4, j + 5)
-    bound = np.array(
-        [between(i - 5, i + 5) + (i - j[j < i]) ** -2.0 @ bands[j < i] for i in range(EDGES[-1])]
-    )
+    i, j = np.arange(bins), np.arange(1, bins)
+    decay = np.where(j[None] < i[:, None], (i[:, None] - j[None]).clip(1) ** -2.0, 0)
+    return between(i - 5, i + 5) + np.tensordot(decay, between(j - 4, j + 5), 1)
+
+
+def _p_hat_matrices():
+    """P-hat at each k and its sum up to k, for unit mass in each shell."""
+    widths = np.diff(EDGES, prepend=0)
+    bound = p_hat(np.repeat(np.diag(1 / widths), widths, 0))
     return np.float32(bound[EDGES[:-1]]), np.float32(bound.cumsum(0)[EDGES[:-1]])
 
 
@@ -69,6 +73,13 @@ def _rough_estimate(x, s2, last, alpha):
     return np.where(abs(mean - best) > radius, mean, best)
 
 
+def _mean_of_nearest_rows(x, s2, last, alpha):
+    few = np.linspace(0, len(last) - 1, _SEARCHED).astype(int)
+    own = s2._replace(quantiles=s2.quantiles[:, few], ranks=s2.ranks[:, few])
+    distances = abs(x[:, few] - _rough_estimate(x[:, few], own, last[few], alpha)).mean(1)
+    return x[distances.argsort()[: math.ceil(SHARE * alpha * len(x))]].mean(0)
+
+
 def _still_fits(x, s2, start):
     reach, share = np.float32(EDGES[0]) * s2.width, s2.ranks[1] - s2.ranks[0]
     ranks = np.stack([np.count_nonzero(x < end, 0) for end in (start - reach, start + reach)])
@@ -89,8 +100,10 @@ def step(rows, signs, memory, alpha):
     (count, dim), s2 = rows.shape, memory.reference
     x = transform(np.pad(rows * signs, ((0, 0), (0, len(s2.centre) - dim))), dim)
     position = s2.centre + memory.shift
-    if len(position) < WIDE or not _still_fits(x, s2, position):
+    if len(position) < WIDE:
         position = _rough_estimate(x, s2, position, alpha)
+    elif not _still_fits(x, s2, position):
+        position = _mean_of_nearest_rows(x, s2, position, alpha)
 
     offsets = x - position
     distances = abs(offsets)

@@ -8,7 +8,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from benchmarks.support.common import Table, arguments
 
@@ -19,6 +18,18 @@ def sample(rows, dim, alpha=0.25, seed=0):
     x, clean = rng.standard_normal((rows, dim), np.float32), round(alpha * rows)
     x[clean:] += 100 * np.abs(np.tan(np.pi * rng.random((rows - clean, dim), np.float32)))
     return x
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def sample_on_device(seed, shape, alpha=0.25, dtype="float32"):
+    """Return rows like those of `sample`, for sizes that the host would be slow to draw."""
+    keys, flat = (
+        jax.random.split(jax.random.key(seed, impl="rbg")),
+        (shape[0], math.prod(shape[1:])),
+    )
+    x, xi = jax.random.normal(keys[0], flat), 100 * abs(jax.random.cauchy(keys[1], flat))
+    corrupted = jnp.arange(len(x))[:, None] >= round(alpha * len(x))
+    return jnp.where(corrupted, x + xi, x).astype(dtype).reshape(shape)
 
 
 class Call:
@@ -41,43 +52,22 @@ def prepare(function, *args):
     return Call(jax.jit(function).lower(*args).compile(), args)
 
 
-class Loop:
-    """`carry = step(carry, *args)` many times in one program, so that no call's overhead is timed.
+def seconds_per_call(call, wait=jax.block_until_ready):
+    """Return the median of five blocks of calls after a warm-up.
 
-    XLA would move work on constant arguments out of the loop. So each step adds zero times its
-    result to one entry of every matrix among them.
+    A block lasts about a tenth of a second. Only its last result is awaited, as in training.
     """
 
-    # A GPU asks the host whether to go on, except in a loop whose length is a constant.
-    BLOCK = 2 if jax.default_backend() == "cpu" else 32
+    def block(calls):
+        began = time.perf_counter()
+        for _ in range(calls):
+            result = call()
+        wait(result)
+        return (time.perf_counter() - began) / calls
 
-    def __init__(self, step, start, *args):
-        def body(both, _):
-            carry = step(both[0], *both[1])
-            zero = 0 * jax.tree.leaves(carry)[0].ravel()[0]
-            return (carry, tuple(x.at[0, 0].add(zero) if x.ndim == 2 else x for x in both[1])), None
-
-        def block(_, both):
-            return lax.scan(body, both, length=self.BLOCK)[0]
-
-        self.start, self.args = jax.device_put((start, args))
-        run = jax.jit(lambda count, both: lax.fori_loop(0, count, block, both)[0])
-        self.program = run.lower(1, (self.start, self.args)).compile()
-
-    @classmethod
-    def of(cls, function, *args):
-        """The loop that calls `function(*args)` again and again."""
-        like = jax.eval_shape(function, *args)
-        return cls(lambda _, *x: function(*x), np.zeros(like.shape, like.dtype), *args)
-
-    def __call__(self, blocks):
-        return self.program(blocks, (self.start, self.args))
-
-    def seconds(self):
-        """Of one step: what a long run takes more than a short one."""
-        more = max(math.ceil(0.1 / race({1: lambda: self(1)}, rounds=1)[1]), 2)
-        times = race({n: functools.partial(self, n) for n in (1, 1 + more)}, 1, 3)
-        return (times[1 + more] - times[1]) / more / self.BLOCK
+    block(1)
+    calls = math.ceil(0.1 / block(1))
+    return float(np.median([block(calls) for _ in range(5)]))
 
 
 def bandwidth(entries):

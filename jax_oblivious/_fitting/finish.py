@@ -136,11 +136,9 @@ def with_gradient(problem: Problem, found: Finished, weights: Array) -> Array:
     def slope(move: Array) -> Array:
         params = found.params + matmul(move, found.directions)
         residuals, jacobian = problem.linearised(params, found.directions)
-        return matmul(add_outputs(jacobian * residuals[None]), weights)
+        own = matmul(add_outputs(jacobian * residuals[None]), weights)
+        # A direction that nothing fixes is held at zero, which keeps the Hessian invertible.
+        return jnp.where((found.directions == 0).all(1), move, own)
 
-    def invert(hessian: Array) -> Array:
-        unfixed = jnp.diag((found.directions == 0).all(1).astype(hessian.dtype))
-        return small_matrices.invert(hessian + unfixed)
-
-    move = as_root(jnp.zeros_like(found.params), slope, invert)
+    move = as_root(jnp.zeros_like(found.params), slope, small_matrices.invert)
     return found.params + matmul(move, found.directions)

@@ -17,7 +17,8 @@ def as_root(
 ) -> Array:
     """Return the vector `root`, with the derivative that keeps `function(root)` at zero.
 
-    That derivative reaches whatever `function` closes over. `invert` inverts its Jacobian.
+    That derivative reaches whatever `function` closes over. `invert` inverts its Jacobian, and
+    must close over no traced value.
     """
     traced = jax.make_jaxpr(function)(root)
     program = traced.jaxpr

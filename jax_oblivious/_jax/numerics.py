@@ -23,8 +23,9 @@ def huge(dtype: Any) -> float:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` at full precision, which GPUs and TPUs do not give by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """`a @ b` at full precision, which GPUs and TPUs give by default only to bfloat16."""
+    is_short = a.dtype == b.dtype == jnp.bfloat16
+    return jnp.matmul(a, b, precision=lax.Precision.DEFAULT if is_short else lax.Precision.HIGHEST)
 
 
 def total(values: Array, dtype: Any = None) -> Array:

@@ -1,5 +1,6 @@
 """Each kernel against plain NumPy."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,9 @@ import pytest
 import jax_oblivious as jo
 from jax_oblivious._cluster.sample import as_sample, norms
 from jax_oblivious._jax import bits, blocks, branches, hashing, selection
-from jax_oblivious._kernels import intervals, pairwise_median, passes, rotations, sums
+from jax_oblivious._kernels import intervals, passes, rotations, sums
 from jax_oblivious._kernels.sketch import count_sketch, narrow, wide
 from jax_oblivious._mean.offsets import offset_recipe
-from jax_oblivious.paper._small_batch_high_d import _unusable_as_infinite
 from tests.helpers import KEY, keys, norm
 from tests.properties import arrays, given, st
 
@@ -48,12 +48,6 @@ def test_blocks_give_the_result_of_the_whole(size):
     sums, rows = blocks.in_blocks(lambda x, y: (x.sum(1) * y, x), size, x, y)
     np.testing.assert_array_equal(sums, x.sum(1) * y)
     np.testing.assert_array_equal(rows, x)
-
-
-def test_both_histogram_forms():
-    bins = np.random.default_rng(0).integers(12, size=200)
-    for form in (intervals.histogram_scattered, intervals.histogram_sorted):
-        np.testing.assert_array_equal(form(jnp.asarray(bins, "f"), 10), np.bincount(bins)[:10])
 
 
 @given(arrays(np.float32, 25, elements=st.floats(0, 1, width=32)))
@@ -114,15 +108,19 @@ def test_the_fast_rotation_spreads_a_million_coordinates_and_inverts():
     np.testing.assert_allclose(jax.jit(turn.invert)(y), x, atol=1e-4)
 
 
-@pytest.mark.parametrize("form", [sums.sum_grouped, sums.sum_skipping, sums.sum_reduced])
+@pytest.mark.parametrize(
+    "form", [sums.sum_grouped, sums.sum_skipping, sums.sum_reduced, sums.sum_gathered]
+)
 @pytest.mark.parametrize("rows", [5, 16, 23])
 def test_weighted_sums_skip_broken_rows_and_accumulate_in_float32(form, rows):
     rng = np.random.default_rng(0)
-    x = rng.uniform(5e4, 6e4, (rows, 3, 5)).astype(np.float16)
+    leaves = [rng.uniform(5e4, 6e4, (rows, 3, n)).astype(np.float16) for n in (5, 1500)]
     weights = np.append(0, rng.uniform(size=rows - 1)).astype("f")
-    expected = np.tensordot(weights, x.astype(float), 1)
-    x[0] = np.nan
-    np.testing.assert_allclose(jax.jit(form)([x], weights)[0], expected, rtol=1e-6)
+    expected, total = [np.tensordot(weights, x.astype(float), 1) for x in leaves], jax.jit(form)
+    for x in leaves:
+        x[0] = np.nan
+    chex.assert_trees_all_close(total(leaves, weights), expected, rtol=1e-6)
+    assert not any(x.any() for x in total(leaves, 0 * weights))
 
 
 def test_small_leaves_beside_a_large_one_skip_broken_rows_too():
@@ -142,14 +140,18 @@ def test_a_rare_sum_replaces_the_old_one_only_in_the_trials_where_it_is_due(due)
     np.testing.assert_array_equal(jax.jit(each)(np.array(due)), expected)
 
 
-@pytest.mark.parametrize("form", [count_sketch.unrolled, count_sketch.reduced])
+@pytest.mark.parametrize(
+    "form", [count_sketch.unrolled, count_sketch.reduced, count_sketch.interleaved]
+)
 @pytest.mark.parametrize("layout", [(2, 4, 3), (1, 5, 4)])
-def test_both_forms_of_a_stage_of_the_sketch(form, layout):
-    x, seed = np.random.default_rng(0).normal(size=(3, 24, 2)).astype("f"), jnp.uint32(5)
-    signs = np.asarray(hashing.rough_signs(seed, (1, 24, 2), jnp.float32))
-    expected = (x * signs)[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2)
-    found = form(jnp.asarray(x), seed, count_sketch.Stage((24, 2), 0, *layout), jnp.float32)
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+@pytest.mark.parametrize("axis", [0, 1])
+def test_every_form_of_a_stage_of_the_sketch(form, layout, axis):
+    shape, seed = ((24, 2), (2, 24))[axis], jnp.uint32(5)
+    x = np.random.default_rng(0).normal(size=(3, *shape)).astype("f")
+    signed = np.moveaxis(x * np.asarray(hashing.rough_signs(seed, (1, *shape), "f")), axis + 1, 1)
+    expected = signed[:, : np.prod(layout)].reshape(3, *layout, 2).sum(2)
+    found = form(jnp.asarray(x), seed, count_sketch.Stage(shape, axis, *layout), jnp.float32)
+    np.testing.assert_allclose(found, np.moveaxis(expected, 3, 1) if axis else expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(784, 24), (5008,), (3, 3, 40, 56)])
@@ -221,6 +223,7 @@ def test_a_branch_under_nested_vmap_runs_only_if_some_trial_asks(asking):
 @pytest.mark.parametrize("condition", [False, True])
 def test_results_that_travel_as_vectors_come_back_bit_for_bit(condition):
     old = np.float32([np.nan, -0.0, 1e-40]), np.bool_([[True, False]]), np.int32(-7)
+    old += (np.arange(70_000, dtype="f"), np.float32(3))  # the large one travels by itself
     new = jax.tree.map(lambda x: np.flip(x) if x.ndim else -x, old)
     found = branches._when_as_vectors(jnp.array(condition), lambda: new, old)
     for x, y in zip(found, new if condition else old, strict=True):
@@ -264,31 +267,11 @@ def test_p_hat_of_shells_is_p_hat_of_their_evenly_spread_masses():
     np.testing.assert_allclose(total @ masses, expected.cumsum()[[6, 11, 20]], atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "form",
-    [pairwise_median.quantiles_by_counting, pairwise_median.quantiles_by_sorting],
-)
-@pytest.mark.parametrize(("m", "n"), [(6, 6), (3, 7), (1, 4)])
-@pytest.mark.parametrize("ties", [False, True])
-def test_both_forms_of_the_quantile_medians(form, m, n, ties):
-    x = np.random.default_rng(0).standard_cauchy((m + n, 50)).astype("f")
-    a, b = (np.sort(part, axis=0) for part in np.split(x.round() if ties else x, [m]))
-    expected = np.sort((a[:, None] - b[None]).reshape(m * n, 50), axis=0)[(m * n - 1) // 2]
-    np.testing.assert_allclose(jax.jit(form)(a, b), expected, atol=1e-5)
-
-
 @pytest.mark.parametrize("form", [rotations.batched, rotations.written_out])
 def test_both_forms_of_a_transform(form):
     rng = np.random.default_rng(0)
     matrix, x = (rng.normal(size=shape).astype("f") for shape in ((5, 5), (3, 5, 7)))
     np.testing.assert_allclose(jax.jit(form)(matrix, x), matrix @ x, atol=1e-5)
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-def test_unusable_rows_become_infinite_in_both_layouts(axis):
-    x = np.float32([[1, 2, 3], [np.nan] * 3, [4, 5, 6], [1e30, 1, 1], [7, -np.inf, 8]])
-    found = jax.jit(_unusable_as_infinite, static_argnums=2)(x, np.arange(5) != 2, axis)
-    np.testing.assert_array_equal(found, [[1, 2, 3], *[[np.inf] * 3] * 3, [7, np.inf, 8]])
 
 
 @pytest.mark.parametrize("form", [wide.deal_reduced, wide.deal_unrolled])
@@ -350,3 +333,8 @@ def test_the_first_coordinates_are_those_of_the_whole_rotation(dim):
     whole = jax.jit(rotations.to_coordinates)(seed, x)
     assert found.shape[1] == whole.shape[1] // 10
     np.testing.assert_allclose(found, whole[:, : found.shape[1]], atol=1e-5)
+
+
+def test_vmap_size_counts_the_copies_of_nested_maps():
+    sizes = jax.vmap(jax.vmap(branches.vmap_size))(np.zeros((2, 3), np.int32))
+    assert branches.vmap_size(jnp.int32(7)) == 1 and (sizes == 6).all()

@@ -61,15 +61,17 @@ def test_the_coarse_table_never_loses_the_median(levels):
     np.testing.assert_array_equal(jo.pairwise_median(a, b, nan_policy="omit"), expected)
 
 
-def test_pair_counts_past_two_to_the_31():
+@pytest.mark.parametrize("form", [pairwise_median.medians_in_turn, pairwise_median.medians_at_once])
+def test_pair_counts_past_two_to_the_31(form):
+    median = jax.jit(lambda a, b: form(a[None], b[None])[0])
     # i - j for i < 28,000 and j < 108,000 is symmetric about -40,000.
     a, b = np.arange(28_000, dtype="f"), np.arange(108_000, dtype="f")
-    assert jo.pairwise_median(a, b) == -40_000
+    assert median(a, b) == -40_000
     # Exactly half of the pairs are 0 and half are 1; one entry then tips the balance.
     a, b = np.repeat(np.float32([0, 1]), 14_000), np.zeros(108_000, "f")
-    assert jo.pairwise_median(a, b) == 0.5
+    assert median(a, b) == 0.5
     a[0] = 1
-    assert jo.pairwise_median(a, b) == 1
+    assert median(a, b) == 1
 
 
 def test_nan_policies():
@@ -83,3 +85,28 @@ def test_nan_policies():
 def test_integers_do_not_wrap():
     assert jo.pairwise_median(np.uint8([1]), np.uint8([3])) == -2
     assert jo.pairwise_median(np.int64([2**40]), np.int64([0])) == 2.0**40
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pairwise_median.quantiles_by_counting,
+        pairwise_median.quantiles_by_searching,
+        pairwise_median.quantiles_by_sorting,
+    ],
+)
+@pytest.mark.parametrize(("m", "n"), [(6, 6), (16, 16), (3, 7), (1, 4)])
+@pytest.mark.parametrize("ties", [False, True])
+def test_both_forms_of_the_quantile_medians(form, m, n, ties):
+    x = np.random.default_rng(0).standard_cauchy((m + n, 50)).astype("f")
+    a, b = (np.sort(part, axis=0) for part in np.split(x.round() if ties else x, [m]))
+    expected = np.sort((a[:, None] - b[None]).reshape(m * n, 50), axis=0)[(m * n - 1) // 2]
+    np.testing.assert_allclose(jax.jit(form)(a, b), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", [pairwise_median.medians_in_turn, pairwise_median.medians_at_once])
+def test_every_form_keeps_64_bits(form):
+    a, b = 1 + 1e-12 * np.random.default_rng(0).normal(size=(2, 3, 21))
+    with jax.enable_x64():
+        found = jax.jit(form)(a, b)
+    np.testing.assert_array_equal(found, np.median(a[:, :, None] - b[:, None], (1, 2)))

@@ -82,13 +82,15 @@ def test_windows_shrink_with_each_coordinates_share_of_sigma():
 
 @pytest.mark.integration
 def test_a_small_memory_budget_makes_blocks_and_changes_nothing():
+    """The histograms are long, so that they outweigh the copies of the samples on any platform."""
     rows = np.random.default_rng(0).normal(size=(2, 600, 40)).astype("f") / 6
     whole, blocked = (
-        high_d(memory_budget=budget).lower(KEY, *rows).compile() for budget in (2**30, 2**18)
+        high_d(memory_budget=budget, ks=(20, 2000)).lower(KEY, *rows).compile()
+        for budget in (2**30, 2**18)
     )
     np.testing.assert_allclose(whole(KEY, *rows).shift, blocked(KEY, *rows).shift, atol=1e-5)
     scratch = [program.memory_analysis().temp_size_in_bytes for program in (whole, blocked)]
-    assert scratch[1] < 0.7 * scratch[0]
+    assert scratch[1] < 0.5 * scratch[0]
 
 
 @pytest.mark.parametrize("width", [np.float32(-1), np.array([0.0]), -1])

@@ -12,10 +12,9 @@ import pytest
 import jax_oblivious as jo
 from benchmarks.estimators import paper_rows, shift_cases
 from benchmarks.support import numpy_steps
-from jax_oblivious._boundary.rows import as_rows
 from jax_oblivious._kernels import rotations
 from jax_oblivious._tracking import packed_memory
-from jax_oblivious.paper import _far_rows, _streaming
+from jax_oblivious.paper import _far_rows
 from jax_oblivious.paper import _small_batch_1d as one_d
 from jax_oblivious.paper._small_batch_1d import Reference
 from jax_oblivious.paper._small_batch_high_d import Memory
@@ -59,25 +58,6 @@ def test_a_wide_step_is_numpys_too_whether_or_not_the_last_shift_still_fits(dim)
         expected = numpy_steps.step(rows[1] + shift, signs, numpy_steps.memory_of(state), 0.25)
         np.testing.assert_allclose(update, expected, atol=1e-3)
         assert norm(update - shift - rows[1][96:].mean(0)) < 0.05 and after.status == jo.Status.OK
-
-
-def test_streamed_windows_hold_what_numpy_counts_and_no_row_that_is_far_in_one_entry():
-    rng, seed, dim = np.random.default_rng(0), jnp.uint32(3), 300
-    x, wanted = rng.normal(size=(21, dim)).astype("f"), np.arange(21) != 4
-    x[7, 100], x[9, 5] = 200, np.nan
-    rows, size = as_rows("x", [x[:, :90], x[:, 90:]]), rotations.padded_size(dim)
-    position = rng.normal(size=size).astype("f") / 10
-
-    def tallied(index):
-        found = _streaming.tally(seed, rows, jnp.asarray(wanted), position, np.float32(0.01), 2.0)
-        return found.near, found.counts, found.offsets(index, None)
-
-    near, counts, sums = jax.jit(tallied)(index := np.int32(rng.integers(7, size=size)))
-    assert np.flatnonzero(~near).tolist() == [4, 7, 9]
-    offsets = np.asarray(rotations.to_coordinates(seed, x[near])) - position
-    within = abs(offsets) <= np.float32(0.01) * np.float32(one_d.EDGES)[:, None, None]
-    np.testing.assert_array_equal(counts, within.sum(1))
-    np.testing.assert_allclose(sums, (within * offsets).sum(1)[index, range(size)], atol=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1e-15, 1.0, 1e15])

@@ -7,6 +7,7 @@ import pytest
 import jax_oblivious as jo
 from benchmarks.sources import honest_cases
 from benchmarks.sources.honest_draws import longest_spells
+from benchmarks.support.timing import sample
 from tests.helpers import KEY
 from tests.sources.test_sources import COUNT, DIM, Run
 
@@ -80,3 +81,13 @@ def test_the_excess_loss_of_a_draw_is_that_of_its_pooled_data():
 def test_the_longest_spell_is_counted():
     low = np.array([[1, 1, 0, 1, 1, 1], [0, 0, 0, 0, 0, 0]], bool).T
     assert longest_spells(low).tolist() == [3, 0]
+
+
+@pytest.mark.integration
+def test_every_honest_source_still_counts_after_many_rounds_of_fresh_noise():
+    tx, trusted = jo.aggregate_sources(KEY, 0.25, 64), np.ones(600, "f")
+    state, update = tx.init(trusted), jax.jit(tx.update)
+    for seed in range(64):
+        rows = sample(64, 600, seed=seed) + trusted
+        found, state = update(rows, state, trusted=trusted)
+    np.testing.assert_allclose(found, rows[:16].mean(0), atol=1e-5)
