@@ -133,12 +133,8 @@ def with_gradient(problem: Problem, found: Finished, weights: Array) -> Array:
     stand_ins = jnp.where(found.inliers, jnp.arange(problem.size), found.inliers.argmax())
     problem, weights = problem.subset(stand_ins), jnp.where(found.inliers, weights, 0)
 
-    def slope(move: Array) -> Array:
-        params = found.params + matmul(move, found.directions)
+    def slope(params: Array) -> Array:
         residuals, jacobian = problem.linearised(params, found.directions)
-        own = matmul(add_outputs(jacobian * residuals[None]), weights)
-        # A direction that nothing fixes is held at zero, which keeps the Hessian invertible.
-        return jnp.where((found.directions == 0).all(1), move, own)
+        return matmul(add_outputs(jacobian * residuals[None]), weights)
 
-    move = as_root(jnp.zeros_like(found.params), slope, small_matrices.invert)
-    return found.params + matmul(move, found.directions)
+    return as_root(found.params, found.directions, slope, small_matrices.invert)

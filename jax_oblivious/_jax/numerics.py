@@ -88,6 +88,11 @@ def squared_distances(a: Array, b: Array) -> Array:
     return loops.scan(add_column, zeros, (a.T, b.T), unroll=8)[0]
 
 
+def entries(tree: Any) -> int:
+    """Return how many numbers the leaves hold. Unlike `optax.tree.size`, it takes mere shapes."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def take(tree: Any, index: Any) -> Any:
     """Index axis 0 of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

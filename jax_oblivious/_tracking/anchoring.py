@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree, one_row
 from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._jax.blocks import map_live_within
-from jax_oblivious._jax.numerics import copies, take, working_dtype
+from jax_oblivious._jax.numerics import copies, entries, take, working_dtype
 from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._tracking import majority
 from jax_oblivious._tracking.estimators import Joint, Starter, TwoSample, View, look
@@ -66,7 +65,7 @@ def first_memories(
     `origins` holds each slot's window, and perhaps its candidate. An accelerator builds as many at
     once as fit the `budget`, and each may need a copy of the batch.
     """
-    each = len(view.sketch) * optax.tree.size(model) * view.sketch.dtype.itemsize
+    each = len(view.sketch) * entries(model) * view.sketch.dtype.itemsize
     return map_live_within(lambda slot, _: start(*take(origins, slot)), old, fresh, each, budget)
 
 

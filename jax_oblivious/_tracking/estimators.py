@@ -16,7 +16,7 @@ from jax_oblivious._boundary.status import is_blank, worst_of
 from jax_oblivious._cluster import leaf_units
 from jax_oblivious._cluster.sample import as_sample
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import normalized, ratio, squared_norm, total
+from jax_oblivious._jax.numerics import entries, normalized, ratio, squared_norm, total
 from jax_oblivious._kernels.sketch import narrow
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
@@ -93,7 +93,7 @@ def _candidate(view: View, window: Window) -> PyTree:
     """
     mode = window.is_a(Kind.MODE)
     members = _members(view, window)
-    if optax.tree.size(view.batch.row_shape()) <= narrow.SKETCH_SIZE:
+    if entries(view.batch.row_shape()) <= narrow.SKETCH_SIZE:
         return view.batch.weighted_sum(normalized(members))
     wide = view.inside(window._replace(edge=_CORRECTED * window.spread))
     sample = as_sample(view.sketch, window.edge, view.present)
@@ -163,7 +163,7 @@ class Paper(Joint):
         return ravel_pytree(small_batches.blank_memory(rows.width, rows.dtype))[1](stored)
 
     def blank(self, params: PyTree, dtype: Any) -> Array:
-        return self._stored(small_batches.blank_memory(optax.tree.size(params), dtype))
+        return self._stored(small_batches.blank_memory(entries(params), dtype))
 
     def starter(self, seed: Array, view: View) -> Starter:
         rows = view.batch

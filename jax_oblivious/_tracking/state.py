@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._cluster import rare_rows
 from jax_oblivious._cluster.rare_rows import Bulk
+from jax_oblivious._jax.numerics import entries
 from jax_oblivious._kernels.sketch.narrow import SKETCH_SIZE
 from jax_oblivious._tracking import majority, window
 from jax_oblivious._tracking.majority import Majority
@@ -70,7 +70,7 @@ class Anchor(NamedTuple):
 
 def blank_anchor(seed: Array, params: PyTree, memory: Any, dtype: Any) -> Anchor:
     """That of one slot which has seen no batch."""
-    columns = min(optax.tree.size(params), SKETCH_SIZE)
+    columns = min(entries(params), SKETCH_SIZE)
     scales = jnp.ones(len(jax.tree.leaves(params)), dtype)
     return Anchor(
         valid=jnp.zeros((), bool),
