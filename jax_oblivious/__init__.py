@@ -20,7 +20,7 @@ from jax_oblivious._training.minimize import History, Solution, minimize
 from jax_oblivious._training.path_step import StepInfo
 from jax_oblivious._training.paths import DescentState, prune
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "AggregateState",

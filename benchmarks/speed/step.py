@@ -14,7 +14,6 @@ import optax
 import jax_oblivious as jo
 from benchmarks.support import gpt2
 from benchmarks.support.timing import peer_aggregators, prepare, race, report, sample
-from jax_oblivious._jax.blocks import ACCELERATOR_BUDGET
 
 KEY, ALPHA = jax.random.key(0), 0.25
 OURS = {
@@ -121,24 +120,6 @@ def compilation(args):
         )
 
 
-def dead_slots(args):
-    """A step of `descent` on 16 slots, with an accelerator's memory budget, as paths die."""
-    if args.quick:
-        return
-    oracle = jo.problems.corrupt(
-        lambda key, x: x, ALPHA, jo.problems.cauchy(1e3), jo.problems.gaussian(0.1)
-    )
-    options = {"optimizer": optax.sgd(0.1), "batch_size": 256, "memory_budget": ACCELERATOR_BUDGET}
-    run = jo.descent(oracle, alpha=ALPHA, reanchor=False, **options)
-    state = run.init(KEY, jnp.zeros(2410), jnp.zeros((16, 2410)))
-    states = {live: state._replace(valid=jnp.arange(16) < live) for live in (1, 2, 4, 16)}
-    jax.block_until_ready(run.step(state))  # this compiles it
-    times = race({live: functools.partial(run.step, x) for live, x in states.items()})
-    for live in (1, 2, 4):
-        work = f"descent, {live} of 16 paths live"
-        yield work, "all of them", "ms", 1e3 * times[live], 1e3 * times[16], 1.5 * max(live, 2) / 16
-
-
 def scaling(args):
     sizes = {"rows": (320, 2**14, 2), "width": (32, 10 * 2**14, 2), "leaves": (32, 2**14, 20)}
     for name, make in [] if args.quick else OURS.items():
@@ -154,5 +135,5 @@ def scaling(args):
 
 
 if __name__ == "__main__":
-    parts = against_a_mean, with_no_faults, against_peers, compilation, dead_slots, scaling
+    parts = against_a_mean, with_no_faults, against_peers, compilation, scaling
     report(__doc__, "step-speed", *parts)

@@ -83,9 +83,9 @@ def descent(
             the estimator and the decoder are the default ones, within 2^27 numbers.
         microbatch_size: hold only this many gradients at once. Each query is then made twice
             with the same key, so the oracle must give the same answer again.
-        parallel_paths: how many live paths to vectorise at once: by default as many as fit in
-            `memory_budget`, up to an eighth of the list. Use the list size to shard the list
-            over devices.
+        parallel_paths: how many live paths to vectorise at once. By default an accelerator takes
+            as many as fit in `memory_budget`, which is usually the whole list. Use the list size
+            to shard the list over devices.
         memory_budget: about how many bytes their batches may take. The default is 4 GiB on an
             accelerator; a CPU is fastest with one path at a time.
         reanchor: review the list as the noise shrinks or grows. A path may then split into the free

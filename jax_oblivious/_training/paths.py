@@ -101,7 +101,8 @@ def keep_lowest(state: DescentState, losses: Array, keep: int) -> DescentState:
 def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentState:
     """Stop all but the `keep` paths of `state` that have the lowest `trusted_loss(params)`.
 
-    Shapes do not change, so nothing recompiles, and stopped paths cost no more queries. If each
+    Shapes do not change, so nothing recompiles. Stopped paths cost no more queries, unless the
+    whole list is stepped at once, as it is by default on an accelerator. If each
     remaining path follows a minority that a gap parts from the other rows, no new path starts
     afterwards. Otherwise the right model may be yet to come, so the search for it goes on. The loss
     of a search path counts double, because such a path leaves out the hard examples, and a
