@@ -8,6 +8,7 @@ _PACKAGES = {
     "plots": "matplotlib",
     "demo": "scikit-learn matplotlib tqdm mlxtend scikit-image platformdirs",
     "flower": "flwr",
+    "flax": "orbax-checkpoint",
 }
 
 

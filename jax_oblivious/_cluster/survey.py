@@ -65,9 +65,11 @@ def _support(
     about = sample.present if alpha == 1 else ABOUT * alpha * sample.present
     overstated = short & (inside[group] < about)
     if sigma is not None:
-        tightest = kth_smallest(distances, jnp.ceil(_NEARLY_ALL * needed), exact=False).min()
-        short = tightest > (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(sample.points).min()
-        overstated = short
+        reach = (_CHEBYSHEV_REACH * sigma) ** 2 + rounding(sample.points).min()
+        held = (distances <= reach).sum(axis=1, dtype=needed.dtype).max()
+        overstated = short = held < jnp.ceil(_NEARLY_ALL * needed)
+        # If the clean rows are a few short, a window of `needed` rows would take in others.
+        needed = jnp.where(short, needed, jnp.minimum(needed, held))
     support = jnp.where(short & ends.any(), inside[group], needed)
     return support, overstated | (sample.usable_rows < promised)
 

@@ -67,11 +67,18 @@ def _converted(stored: Named, like: Named) -> Named:
     return stored
 
 
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _filled(name: str, stored: Named, like: Any) -> Any:
     """The stored array, with the template's dtype and on its devices."""
     if name not in stored:
         raise misfit(f"it has no array at {name!r}")
     value = stored[name]
+    if _is_key(like) and not _is_key(value):
+        kind = jax.random.key_impl(jnp.zeros((), like.dtype))
+        value = jax.random.wrap_key_data(jnp.asarray(value), impl=kind)
     if np.shape(value) != np.shape(like):
         raise misfit(f"its {name!r} has shape {np.shape(value)}, not {np.shape(like)}")
     if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
@@ -85,9 +92,10 @@ def migrate(restored: Any, template: PyTree) -> PyTree:
     """Today's state, from a checkpoint that any release saved.
 
     Args:
-        restored: the folder of an Orbax checkpoint, saved on any devices; the bytes of a pickle, of
-            which only arrays and plain containers are built; or a checkpoint that was restored
-            without a template, as by `flax.serialization.msgpack_restore` or `np.load`.
+        restored: the folder of an Orbax checkpoint, saved on any devices, or that of a
+            `CheckpointManager` or of one of its steps; the bytes of a pickle, of which only arrays
+            and plain containers are built; or a checkpoint that was restored without a template,
+            as by `flax.serialization.msgpack_restore` or `np.load`.
         template: the result of `init` or `make_anchor`, or any pytree that holds one, such as the
             state of an optax chain or `nnx.state(optimizer)`; or a Flower strategy's
             `state_dict()`. Only its structure, shapes, dtypes and sharding are used, so it may come

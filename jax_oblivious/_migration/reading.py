@@ -5,14 +5,13 @@ import os
 import pickle
 import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jax_oblivious._boundary.extras import require
 from jax_oblivious._boundary.rows import PyTree
+from jax_oblivious._migration import orbax_folders
 
 Named = dict[str, Any]
 
@@ -35,7 +34,7 @@ _FIELDS = {
 }
 _SINCE_FORMAT_4 = b"jax_oblivious._tracking.state"
 _NUMPY = r"numpy(\._?core\.(multiarray|numeric))?:(dtype|ndarray|_reconstruct|scalar|_frombuffer)"
-_OTHER_ARRAY_PARTS = "ml_dtypes:bfloat16", "_codecs:encode"
+_OTHER_ARRAY_PARTS = r"ml_dtypes:(bfloat16|float\d_e\w+|u?int\d)|_codecs:encode"
 
 
 def misfit(reason: str) -> ValueError:
@@ -81,7 +80,7 @@ class _Unpickler(pickle.Unpickler):
         self.past = {} if _SINCE_FORMAT_4 in data else _FIELDS
 
     def find_class(self, module: str, name: str) -> Any:
-        if re.fullmatch(_NUMPY, f"{module}:{name}") or f"{module}:{name}" in _OTHER_ARRAY_PARTS:
+        if re.fullmatch(f"{_NUMPY}|{_OTHER_ARRAY_PARTS}", f"{module}:{name}"):
             return super().find_class(module, name)
         if (module, name) == ("jax._src.array", "_reconstruct_array"):
             return _jax_array
@@ -102,19 +101,10 @@ def _named_tuples(template: PyTree) -> dict[str, tuple[str, ...]]:
     return {kind.__name__: kind._fields for kind in kinds if hasattr(kind, "_fields")}
 
 
-def _from_orbax(folder: Path) -> Any:
-    """As NumPy arrays. By itself Orbax would ask for the devices that saved them."""
-    orbax = require("orbax.checkpoint", "flax")
-    with orbax.PyTreeCheckpointer() as checkpointer:
-        described = checkpointer.metadata(folder).item_metadata.tree
-        as_numpy = jax.tree.map(lambda _: orbax.RestoreArgs(restore_type=np.ndarray), described)
-        return checkpointer.restore(folder, restore_args=as_numpy)
-
-
 def load(restored: Any, template: PyTree) -> Any:
     """The checkpoint as nested containers of arrays."""
     if isinstance(restored, str | os.PathLike):
-        return _from_orbax(Path(restored).absolute())
+        return orbax_folders.read(restored, template)
     if not isinstance(restored, bytes | bytearray):
         return restored
     try:
@@ -136,7 +126,9 @@ def by_name(tree: Any, prefix: tuple = ()) -> Named:
     """Every array of a tree."""
     found: Named = {}
     for path, leaf in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, _Record)):
-        if isinstance(leaf, _Record):
+        if isinstance(leaf, _Record) and type(leaf).__name__ == "PRNGKeyArray":
+            found[name_of(prefix + path)] = leaf["_base_array"]  # as Orbax stores a key
+        elif isinstance(leaf, _Record):
             plain = {str(name): value for name, value in leaf.items()}
             found |= by_name(plain, prefix + path)
         elif hasattr(leaf, "shape") or isinstance(leaf, int | float):

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jax_oblivious._boundary.checks import check_alpha, check_positive
+from jax_oblivious._boundary.checks import Scalar, check_alpha, check_positive
 from jax_oblivious._boundary.oracle import Oracle
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._jax import hashing
@@ -115,17 +115,18 @@ def broken_floats() -> Law:
     return draw
 
 
-def oblivious(alpha: float, noise: Law, observation: Law | None = None) -> Law:
+def oblivious(alpha: Scalar, noise: Law, observation: Law | None = None) -> Law:
     """The law of `xi + e`: `xi` is zero with probability `alpha`, and otherwise from `noise`.
 
-    `e` is from `observation`, or zero without it.
+    `e` is from `observation`, or zero without it. Unlike the `alpha` of an estimator, this one may
+    be traced, so a sweep over the true clean share is one `vmap`.
 
     >>> draw = jo.problems.oblivious(0.25, jo.problems.atoms(9.0))
     >>> rows = jax.vmap(lambda key: draw(key, 1))(jax.random.split(jax.random.key(0), 9999))
     >>> round(float((rows == 0).mean()), 2)
     0.25
     """
-    alpha = check_alpha(alpha)
+    alpha = alpha if isinstance(alpha, jax.core.Tracer) else check_alpha(alpha)
 
     def draw(key: Array, dim: int) -> Array:
         coin, first, second = jax.random.split(key, 3)
@@ -135,7 +136,7 @@ def oblivious(alpha: float, noise: Law, observation: Law | None = None) -> Law:
     return draw
 
 
-def corrupt(gradient: Oracle, alpha: float, noise: Law, observation: Law | None = None) -> Oracle:
+def corrupt(gradient: Oracle, alpha: Scalar, noise: Law, observation: Law | None = None) -> Oracle:
     """The oblivious noise oracle: `gradient(key, params)` plus a draw of noise.
 
     Its law is `oblivious(alpha, noise, observation)`. `jo.minimize` has an example.

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
+from etils import epath
 
 import jax_oblivious as jo
 from tests.helpers import KEY, flat
@@ -173,3 +174,59 @@ def test_format_3_of_the_sources_keeps_every_number_that_is_still_in_use():
     np.testing.assert_array_equal(state.guidance[:10], stored["guidance"][:10])
     np.testing.assert_array_equal(state.guidance[-384:-128], stored["guidance"][10:])
     assert stored["records"][4].any() and not state.records[4].any()  # it counted accusations
+
+
+def ordinary_checkpoint(number):
+    """Return our state beside the other things that a training run saves."""
+    return {
+        "keys": [jax.random.key(number), jax.random.split(jax.random.key(number, impl="rbg"))],
+        "weights": [jnp.full(2, number, kind) for kind in (jnp.float8_e4m3fn, jnp.float8_e5m2)],
+        "state": jo.aggregate(jax.random.key(number), 0.5).init(jnp.zeros(3)),
+    }
+
+
+def assert_same_arrays(found, expected):
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert x.dtype == y.dtype and (x == y).all()
+
+
+@pytest.mark.parametrize("shapes_only", [False, True])
+def test_a_pickle_may_hold_random_keys_and_narrow_types(shapes_only):
+    saved, template = (ordinary_checkpoint(n) | {"codes": jnp.full(2, n, jnp.int4)} for n in (7, 0))
+    template = jax.eval_shape(lambda: template) if shapes_only else template
+    assert_same_arrays(jo.migrate(pickle.dumps(saved), template), saved)
+
+
+@pytest.mark.parametrize("prefix", [None, "run"])
+def test_the_folders_of_a_checkpoint_manager(tmp_path, prefix, monkeypatch):
+    options = ocp.CheckpointManagerOptions(step_prefix=prefix)
+    with ocp.CheckpointManager(tmp_path, options=options) as manager:
+        for step in (2, 10):
+            manager.save(step, args=ocp.args.StandardSave(ordinary_checkpoint(step)))
+    monkeypatch.chdir(tmp_path)
+    first = "run_2" if prefix else "2"
+    for folder, step in ((tmp_path, 10), (first, 2), (f"{first}/default", 2)):
+        assert_same_arrays(jo.migrate(folder, ordinary_checkpoint(0)), ordinary_checkpoint(step))
+
+
+def test_a_step_of_several_items(tmp_path):
+    saved, template = ({"a": ordinary_checkpoint(n), "b": {"w": jnp.ones(2) * n}} for n in (7, 0))
+    items = {name: ocp.args.StandardSave(tree) for name, tree in saved.items()}
+    with ocp.CheckpointManager(tmp_path) as manager:
+        manager.save(1, args=ocp.args.Composite(notes=ocp.args.JsonSave({"epoch": 1}), **items))
+    assert_same_arrays(jo.migrate(tmp_path, template), saved)
+    assert_same_arrays(jo.migrate(tmp_path, {"b": template["b"]}), saved["b"])
+    with pytest.raises(ValueError, match=r"has the items \['a', 'b'\]"):
+        jo.migrate(tmp_path, template["a"])
+
+
+def test_what_is_missing_is_named(tmp_path, monkeypatch):
+    template = ordinary_checkpoint(0)
+    with pytest.raises(ValueError, match="no finished Orbax checkpoint"):
+        jo.migrate(tmp_path, template)
+    monkeypatch.setattr(type(epath.Path("gs://bucket")), "is_dir", lambda _: False)  # no network
+    with pytest.raises(FileNotFoundError, match="no folder at gs://bucket/run"):
+        jo.migrate("gs://bucket/run", template)
+    monkeypatch.setitem(sys.modules, "orbax.checkpoint", None)
+    with pytest.raises(ImportError, match="pip install orbax-checkpoint"):
+        jo.migrate(tmp_path, template)
