@@ -201,7 +201,9 @@ class Paper(Joint):
         step = small_batches.Step(
             anchor.seed, rows, recall, self.alpha, present, weights is not None
         )
-        found = step.find(wanted, likely_rows(track.window, view.sketch, present, self.alpha))
+        found = step.find(
+            wanted, lambda: likely_rows(track.window, view.sketch, present, self.alpha)
+        )
         estimate = small_batches.estimate(found, rows, self.alpha, present, weights)
         shift = Shift(estimate, rows.like(found.position).sketch(anchor.seed)[0])
         if not self.in_loop:

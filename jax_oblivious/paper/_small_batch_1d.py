@@ -234,6 +234,7 @@ def bin_width(s2: Reference, size: Array) -> Array:
     return jnp.maximum(s2.width, resolution(size) / _BINS)
 
 
+@functools.partial(jax.jit, static_argnums=3)  # so that it is traced once for all platforms
 def search(
     s1: Array, s2: Reference, start: Array, alpha: float, ordered: Array | None = None
 ) -> tuple[Array, Array]:

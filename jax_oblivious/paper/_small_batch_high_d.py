@@ -213,18 +213,18 @@ class Step:
         holds &= ~(moved & has(found.status, Status.NOISE_CHANGED))
         return found, holds & rotated.is_precise(position, one_d.EDGES[0] * width)
 
-    def find(self, wanted: Array, guess: Array | None = None) -> Shifted:
+    def find(self, wanted: Array, guess: Callable[[], Array | None] = lambda: None) -> Shifted:
         """Return where the path's rows lie. Unless that is `wanted`, the result means nothing.
 
         On `WIDE` rows every coordinate gets a rough estimate of its own only if a few of them were
-        not enough. `guess` gives a share to each row that is probably clean. It only makes an
+        not enough. `guess()` gives a share to each row that is probably clean. It only makes an
         accelerator faster, and a wrong one costs time but no accuracy.
         """
         if self.rows.width < WIDE:
             return self._in_full()
         attempt = functools.partial(self._from_few_coordinates, wanted=wanted)
         found, holds = with_rotated_rows(
-            attempt, _source(self.seed, self.rows, self.present), guess
+            attempt, _source(self.seed, self.rows, self.present), guess()
         )
         return when(wanted & ~holds, self._in_full, found)
 

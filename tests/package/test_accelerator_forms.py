@@ -118,7 +118,7 @@ def test_rounding_costs_no_accuracy_after_a_shift_far_beyond_the_noise_whatever_
         start = small_batches.summariser(seed, as_rows("first", jnp.asarray(first)), 0.25, None)
         memory = start(first[clean].mean(0), jnp.float32(0.25))
         step = small_batches.Step(seed, as_rows("rows", jnp.asarray(rows)), lambda: memory, 0.25)
-        return step.find(wanted, guess / guess.sum()).position - rows[clean].mean(0, float)
+        return step.find(wanted, lambda: guess / guess.sum()).position - rows[clean].mean(0, float)
 
     with forms_of("default"):
         errors = [norm(jax.jit(error)(np.float32(guess))) for guess in (clean, ~clean)]
