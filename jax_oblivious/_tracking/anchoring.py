@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jax_oblivious._boundary.rows import PyTree, one_row
+from jax_oblivious._boundary.rows import PyTree, Rows, one_row
 from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._jax.blocks import map_live_within
 from jax_oblivious._jax.numerics import copies, entries, take, working_dtype
@@ -42,11 +43,32 @@ def for_slot(estimator: Joint, windows: Window, slots: Array) -> Window:
     return windows._replace(kind=jnp.where(leads, int(Kind.MAJORITY), windows.kind))
 
 
+def with_one_sided_path(listing: Listing, windows: Window, valid: Array) -> tuple[Window, Array]:
+    """Return the slots' windows and which are valid, with a one-sided path on the best mode.
+
+    It takes the first free slot. If every dense place ends at a gap, there is no need for one.
+    """
+    modes = listing.valid & listing.windows.is_a(Kind.MODE)
+    mode = take(listing.windows, jnp.where(modes, listing.looseness, jnp.inf).argmin())
+    mode = mode._replace(kind=jnp.int32(Kind.ONE_SIDED), rows=jnp.zeros_like(mode.rows))
+    starts = modes.any() & ~valid & (jnp.arange(len(valid)) == valid.argmin())
+    return jax.vmap(optax.tree.where, (0, None, 0))(starts, mode, windows), valid | starts
+
+
+def distances_to_sets(windows: Window, view: View, seed: Array, candidates: PyTree) -> Array:
+    """Return how far each candidate lies from each window's centre, in the sketch."""
+
+    def place(candidate: PyTree) -> Array:
+        row = one_row(candidate, view.sketch.dtype)
+        return (view.batch.like(candidate) if isinstance(view.batch, Rows) else row).sketch(seed)[0]
+
+    return jax.vmap(distances_from, (None, 0))(windows.centre, jax.vmap(place)(candidates))
+
+
 def _nearest_sets(listing: Listing, view: View, seed: Array, candidates: PyTree) -> Array:
     """Every cluster moves alike, so a tight one near a user's candidate will do."""
-    places = jax.vmap(lambda x: one_row(x, view.sketch.dtype).sketch(seed)[0])(candidates)
     windows = listing.windows
-    away = jax.vmap(distances_from, (None, 0))(windows.centre, places)
+    away = distances_to_sets(windows, view, seed, candidates)
     cost = (away + windows.spread[None]) * jnp.where(windows.is_a(Kind.MODE), 4, 1)[None]
     return jnp.where(listing.valid[None], cost.clip(max=1e37), jnp.inf).argmin(axis=1)
 
@@ -78,8 +100,12 @@ def first_anchor(
     present: Array | None = None,
     candidates: MeanList | None = None,
     budget: int | None = None,
+    one_sided: bool = False,
 ) -> Anchor:
-    """An anchor on the user's `candidates`, or on the first `size` sets. `model` is like a row."""
+    """Return an anchor on the user's `candidates`, or on the first `size` sets.
+
+    `model` is like a row. With `one_sided`, a free slot may get a one-sided path.
+    """
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(model)))
     blank = blank_anchor(seed, model, estimator.blank(model, dtype), dtype)
     scales, alpha = blank.tracks.leaf_scales, estimator.alpha
@@ -99,6 +125,8 @@ def first_anchor(
     if estimator.needs_candidate or candidates is not None:
         start, given = estimator.starter(seed, view), candidates and candidates.means
         memory = first_memories(start, view, model, (windows, given), memory, valid, budget)
+    if one_sided:
+        windows, valid = with_one_sided_path(listing, windows, valid)
     return blank._replace(
         valid=valid,
         status=status,

@@ -21,7 +21,7 @@ from jax_oblivious._kernels.sketch import narrow
 from jax_oblivious._mean.filtering import filtered_mean
 from jax_oblivious._mean.list_decoding import MeanRecipe, mean_of
 from jax_oblivious._mean.offsets import offset_recipe
-from jax_oblivious._shift.result import ShiftEstimator
+from jax_oblivious._shift.result import ShiftEstimate, ShiftEstimator
 from jax_oblivious._tracking import packed_memory
 from jax_oblivious._tracking.state import Anchor, Track
 from jax_oblivious._tracking.step import likely_rows
@@ -126,7 +126,9 @@ class Joint:
     def blank(self, params: PyTree, dtype: Any) -> Any:
         return optax.tree.zeros_like(params, dtype) if self.in_loop else None
 
-    def starter(self, seed: Array, view: View) -> Starter:
+    def starter(self, seed: Array, view: View, earlier: Anchor | None = None) -> Starter:
+        """Return what starts memories on this batch. `earlier` is the run's anchor, if any."""
+
         def start(window: Window, candidate: PyTree) -> PyTree:
             return optax.tree.sub(
                 view.batch.weighted_sum(normalized(view.inside(window))), candidate
@@ -165,7 +167,7 @@ class Paper(Joint):
     def blank(self, params: PyTree, dtype: Any) -> Array:
         return self._stored(small_batches.blank_memory(entries(params), dtype))
 
-    def starter(self, seed: Array, view: View) -> Starter:
+    def starter(self, seed: Array, view: View, earlier: Anchor | None = None) -> Starter:
         rows = view.batch
         summarise = small_batches.summariser(
             seed, rows, self.alpha, rows.scalar(self.sigma), view.present
@@ -218,14 +220,28 @@ class TwoSample(Joint):
     function: ShiftEstimator = dataclasses.field(kw_only=True)
     needs_candidate: ClassVar[bool] = True
 
-    def starter(self, seed: Array, view: View) -> Starter:
-        return lambda window, given: _candidate(view, window) if given is None else given
+    def starter(self, seed: Array, view: View, earlier: Anchor | None = None) -> Starter:
+        """A later review takes its candidates back to the first anchor, whose rows are kept."""
+        since = None if earlier is None else self._from_anchor(seed, earlier, view).shift
+
+        def start(window: Window, given: PyTree | None) -> PyTree:
+            here = _candidate(view, window) if given is None else given
+            return (
+                here
+                if since is None
+                else jax.tree.map(lambda a, b: a - b.astype(a.dtype), here, since)
+            )
+
+        return start
+
+    def _from_anchor(self, seed: Array, anchor: Anchor, view: View) -> ShiftEstimate:
+        key, rows = wrap_key(jnp.stack([seed, hashing.branch(seed, 0)])), view.batch.tree
+        return self.function(key, rows, anchor.gradients, alpha=self.alpha, sigma=self.sigma)
 
     def shift(
         self, seed: Array, anchor: Anchor, track: Track, view: View, wanted: Array
     ) -> tuple[Shift, Any]:
-        rows, key = view.batch, wrap_key(jnp.stack([seed, hashing.branch(seed, 0)]))
-        found = self.function(key, rows.tree, anchor.gradients, alpha=self.alpha, sigma=self.sigma)
+        rows, found = view.batch, self._from_anchor(seed, anchor, view)
         status = jnp.asarray(found.status, jnp.int32)
         blank = is_blank(status)
         gradient = jax.tree.map(

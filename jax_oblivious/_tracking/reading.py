@@ -59,7 +59,7 @@ def read(found: Found, shift: Shift | None, view: View, alpha: float, lost: Arra
     if shift is None:
         return reading
     own = Reading(weights, ~reading.summed, *shift.estimate[1:], shift.place)
-    return optax.tree.where(window.is_a(Kind.SEARCH), reading, own)
+    return optax.tree.where(window.explores, reading, own)
 
 
 def with_majority(

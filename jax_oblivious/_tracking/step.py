@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jax_oblivious._cluster.agreement import SHARE, biweights
@@ -28,6 +29,7 @@ from jax_oblivious._jax.numerics import (
     take,
 )
 from jax_oblivious._jax.selection import sort, spread_rows
+from jax_oblivious._tracking import one_sided
 from jax_oblivious._tracking.window import (
     MATCH,
     ROOM,
@@ -167,15 +169,17 @@ def follow(
     alpha: float,
     place: Array | None = None,
     widest: Array | float = WIDEST_MODE,
+    may_be_one_sided: bool = False,
 ) -> Found:
     """Steps 1 and 2, or only the second if the `place` is given."""
-    searches = window.is_a(Kind.SEARCH)
-    start = jnp.where(searches, 0, window.centre if place is None else place)
+    searches, explores = window.is_a(Kind.SEARCH), window.explores
+    start = window.centre if place is None else jnp.where(explores, window.centre, place)
+    start = jnp.where(searches, 0, start)
     sample, origin, unit = frame = _frame(window, start, sketch, present)
     centre, stayed = (start - origin) / unit, jnp.ones((), bool)
     if place is None:
         shares, stayed = _locate(window, frame, alpha)
-        centre = jnp.where(searches, centre, matmul(shares, sample.points))
+        centre = jnp.where(explores, centre, matmul(shares, sample.points))
 
     offsets = sample.points - centre[None]
     blur = resolution(jnp.abs(origin).max() + unit * jnp.abs(centre).max()) / unit + 1 / FARTHEST
@@ -188,13 +192,19 @@ def follow(
     soft, hard = soft_edge(inner, noise, widest), window.is_a(Kind.CLUSTER)
     radius, edge = jnp.where(hard, radius, soft), jnp.where(hard, edge, soft)
 
-    inside = distances <= radius
-    weights = jnp.where(hard, inside.astype(unit.dtype), biweights(distances, radius))
-    own, squares = weights, jnp.where(sample.usable, distances, 0) ** 2
+    own = jnp.where(hard, (distances <= radius).astype(unit.dtype), biweights(distances, radius))
+    weights, squares = own, jnp.where(sample.usable, distances, 0) ** 2
     if sketch.shape[1] >= _RAY_COLUMNS:
         weights = jnp.where(
             _faces_a_ray(window), _beside_a_ray(window, offsets, distances, unit), own
         )
+    if may_be_one_sided:
+        lowest = one_sided.weights(offsets, distances, window.label.bearing, noise, ranks[1])
+        far = outward[(one_sided.INSIDE * sample.usable_rows).astype(jnp.uint32)].clip(max=FARTHEST)
+        own, weights, radius, edge = optax.tree.where(
+            window.is_a(Kind.ONE_SIDED), (lowest, lowest, far, far), (own, weights, radius, edge)
+        )
+    inside = distances <= radius
     size, count, moment, kept = totals(unit.dtype, own, weights, weights * squares, weights > 0)
     seen = Window(
         kind=window.kind,
@@ -206,7 +216,7 @@ def follow(
         label=take(labels(sample, centre[None], squares[None], inside[None], unit), 0),
         rows=sample.present,
     )
-    cost = jnp.where(searches, 0, mismatch(window, seen))
+    cost = jnp.where(explores, 0, mismatch(window, seen))
     return Found(seen, weights, cost, stayed, kept, sample.usable_rows)
 
 

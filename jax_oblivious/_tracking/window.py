@@ -32,6 +32,7 @@ class Kind(enum.IntEnum):
     MODE = 1  # those around a dense place that ends at no gap, with weights that fall off
     SEARCH = 2  # those around zero, with such weights
     MAJORITY = 3  # those that `majority.follow` keeps
+    ONE_SIDED = 4  # those that lie lowest along the direction in which the corruption pushes
 
 
 class Label(NamedTuple):
@@ -77,6 +78,11 @@ class Window(NamedTuple):
 
     def is_a(self, kind: Kind) -> Array:
         return self.kind == int(kind)
+
+    @property
+    def explores(self) -> Array:
+        """Whether its path picks rows by a rule of its own, and follows no set from a review."""
+        return self.is_a(Kind.SEARCH) | self.is_a(Kind.ONE_SIDED)
 
 
 def blank(columns: int, dtype: Any) -> Window:

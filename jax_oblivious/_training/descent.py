@@ -77,7 +77,8 @@ def descent(
         sigma: an optional bound on the observation noise, `E|e|^2 <= sigma^2`.
         estimator: how to follow the gradient: one of `estimate_shift`'s estimators, or
             `"robust_mean"` for one model under an adversarial minority.
-        decoder: replaces `list_decode_mean`; called as `decoder(key, rows, alpha=, sigma=)`.
+        decoder: a function like `list_decode_mean`, called as `decoder(key, rows, alpha=, sigma=)`.
+            It makes the first list, and gives the candidate of each path that a review starts.
         list_size: the default decoder's number of slots, by default `floor(4 / alpha)`.
         anchor_batch_size: queries for each review. By default 4 batches, or 16 unless
             the estimator and the decoder are the default ones, within 2^27 numbers.
@@ -90,8 +91,7 @@ def descent(
             accelerator; a CPU is fastest with one path at a time.
         reanchor: review the list as the noise shrinks or grows. A path may then split into the free
             slots, and search paths look there for models that fit `alpha` of the rows more tightly.
-            False keeps the first anchor for ever, as do candidates, a decoder or an estimator of
-            your own.
+            False keeps the first anchor for ever, as do candidates of your own.
 
     >>> decoys, noise = jo.problems.atoms(20, 50), jo.problems.gaussian(0.3)
     >>> oracle = jo.problems.corrupt(lambda key, x: x - 3, 0.25, decoys, noise)

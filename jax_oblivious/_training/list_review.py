@@ -6,12 +6,16 @@
    and the optimiser state of the one that was reviewed, so schedules run on undisturbed.
 3. Start, restart or end the search paths.
 
-At step 0 there is no path yet, and the same review makes the first list.
+At step 0 there is no path yet, and the same review makes the first list. If the user has plugged in
+a decoder or an estimator, that list is there already. The decoder then also gives the candidate of
+each later path.
 """
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +25,19 @@ from jax import Array
 from jax_oblivious._boundary.oracle import Oracle, draw_batches
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import Status, has, slot_statuses
-from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._jax.branches import when
 from jax_oblivious._jax.fusion import once
-from jax_oblivious._jax.numerics import copies, normalized, ratio, rough_log, take
+from jax_oblivious._jax.numerics import copies, ratio, rough_log, take
 from jax_oblivious._mean.choosing import ABOUT_AS_TIGHT
+from jax_oblivious._mean.list_decoding import MeanList
 from jax_oblivious._tracking import majority
-from jax_oblivious._tracking.anchoring import first_memories, first_sets, for_slot
+from jax_oblivious._tracking.anchoring import (
+    distances_to_sets,
+    first_memories,
+    first_sets,
+    for_slot,
+    with_one_sided_path,
+)
 from jax_oblivious._tracking.estimators import Joint, View, look
 from jax_oblivious._tracking.review import (
     LOOSER,
@@ -40,7 +50,7 @@ from jax_oblivious._tracking.review import (
     review,
 )
 from jax_oblivious._tracking.state import FORMAT_VERSION, Track
-from jax_oblivious._tracking.window import MATCH, Kind, Window, label_mismatch, weights_at
+from jax_oblivious._tracking.window import MATCH, Kind, Window, label_mismatch
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import DescentState, key_for, scores_of
 
@@ -110,7 +120,7 @@ def _admit(
     """
     new = _unfollowed(listing, state)[listing.order] & state.ledger.may_split
     windows, slots = state.anchor.tracks.window, jnp.arange(len(scores))
-    gapless = windows.is_a(Kind.SEARCH) | windows.is_a(Kind.MODE)
+    gapless = windows.explores | windows.is_a(Kind.MODE)
     spare = gapless & (slots != parent) & (scores > scores[parent])
     open_ = jnp.where(state.valid, spare, state.status != int(Status.DROPPED))
     worse = (scores[None] > scores[:, None]) | (
@@ -121,21 +131,6 @@ def _admit(
     return listing.order[matches.argmax(axis=1)], open_ & matches.any(axis=1)
 
 
-def _anchored_mode(listing: Listing, view: View) -> tuple[Array, PyTree]:
-    """The best mode, or -1 beside a cluster; and how far its window's mean is from its middle's.
-
-    Corruption that overlaps the clean rows pulls a window's mean. A second path on the mode takes
-    that pull off at every step, so it is the paper's candidate plus the shift since the anchor.
-    """
-    modes = listing.valid & listing.windows.is_a(Kind.MODE) & ~listing.clusters.any()
-    best = jnp.where(modes, listing.looseness, jnp.inf).argmin()
-    window = take(listing.windows, best)
-    distances = distances_from(view.sketch, window.centre)
-    middle = (distances <= window.noise).astype(distances.dtype)
-    weights = normalized(weights_at(window, distances)) - normalized(middle)
-    return jnp.where(modes.any(), best, -1), view.batch.weighted_sum(weights)
-
-
 @dataclasses.dataclass(frozen=True)
 class Reviewer:
     oracle: Oracle
@@ -144,10 +139,30 @@ class Reviewer:
     batch_size: int
     microbatch_size: int | None
     budget: int | None
+    decode: (
+        Callable[[Array, Any, PyTree], MeanList] | None
+    )  # a decoder, on a key, a batch and params
+    lists_first: bool
+
+    def _is_first(self, state: DescentState) -> Array:
+        return (state.step == 0) & self.lists_first
+
+    def _memories(
+        self, state: DescentState, view: View, params: PyTree, windows: Window, fresh: Array
+    ) -> Any:
+        """Return a first memory for each `fresh` slot, which is to follow its window."""
+        anchor, given = state.anchor, None
+        if self.decode is not None:
+            found = self.decode(key_for(state, jnp.int32(-3)), view.batch, params)
+            away = distances_to_sets(windows, view, anchor.seed, found.means)
+            given = take(found.means, jnp.where(found.valid[:, None], away, jnp.inf).argmin(0))
+        start = self.estimator.starter(anchor.seed, view, anchor)
+        blank = optax.tree.zeros_like(anchor.tracks.memory)
+        return first_memories(start, view, params, (windows, given), blank, fresh, self.budget)
 
     def _review(self, state: DescentState, scores: Array, parent: Array) -> _Outcome:
         """Steps 1 and 2, without the models."""
-        estimator, anchor, first = self.estimator, state.anchor, state.step == 0
+        estimator, anchor, first = self.estimator, state.anchor, self._is_first(state)
         slots, (params, own) = jnp.arange(len(scores)), take((state.params, anchor.tracks), parent)
         key = key_for(state, jnp.int32(-1))
         batch = draw_batches(
@@ -161,42 +176,32 @@ class Reviewer:
         )
 
         sets, fresh = _admit(listing, state, scores, parent)
-        if estimator.needs_candidate:  # its memory is as old as its last review
+        has_candidates = estimator.needs_candidate or self.decode is not None
+        if has_candidates:  # its memory is as old as its last review
             same, cost = heir(listing, own.window)
             lost = has(state.status[parent], Status.NO_MATCH, Status.NOISE_CHANGED)
             stale = own.window.is_a(Kind.CLUSTER) & (_change(state)[parent] > 1)
-            renews = (
-                (slots == parent) & (cost <= MATCH) & (lost | stale) & ~own.window.is_a(Kind.SEARCH)
-            )
+            renews = (slots == parent) & (cost <= MATCH) & (lost | stale) & ~own.window.explores
             sets, fresh = jnp.where(renews, same, sets), fresh | renews
         sets, fresh = once(
             optax.tree.where(
                 first, first_sets(estimator, listing, slots, twin=False), (sets, fresh)
             )
         )
-        memory = None
-        if not estimator.needs_candidate:
-            mode, offset = _anchored_mode(listing, view)
-            twin = first & (mode >= 0) & ~fresh & (slots == fresh.argmin())
-            sets, fresh = jnp.where(twin, mode, sets), fresh | twin
-            memory = jax.vmap(lambda own: jax.tree.map(lambda x: jnp.where(own, x, 0), offset))(
-                twin
-            )
-        windows = for_slot(estimator, take(listing.windows, sets.astype(jnp.uint32)), slots)
-        if estimator.needs_candidate:
-            old = anchor.tracks.memory
-
-            def summarised() -> Array:
-                start = estimator.starter(anchor.seed, view)
-                return first_memories(start, view, params, (windows, None), old, fresh, self.budget)
-
-            memory = when(fresh.any(), summarised, old)
+        windows = take(listing.windows, sets.astype(jnp.uint32))
+        windows = for_slot(estimator, windows, slots) if self.lists_first else windows
+        memory = optax.tree.zeros_like(anchor.tracks.memory)
+        if has_candidates:
+            started = functools.partial(self._memories, state, view, params, windows, fresh)
+            memory = when(fresh.any(), started, memory)
+        windows, more = with_one_sided_path(listing, windows, fresh | ~first)
+        fresh |= first & more
         return _Outcome(Track(windows, memory, copies(scales, len(slots))), fresh, listing.status)
 
     def __call__(self, state: DescentState) -> DescentState:
         anchor, ledger, scores, step = state.anchor, state.ledger, scores_of(state), state.step
         parent, due = _next_to_review(state, scores, self.estimator.alpha)
-        first, slots = step == 0, jnp.arange(len(scores))
+        first, slots = self._is_first(state), jnp.arange(len(scores))
         known = anchor.version == FORMAT_VERSION
         old = anchor.tracks
         nothing = _Outcome(old, jnp.zeros_like(state.valid), anchor.status)

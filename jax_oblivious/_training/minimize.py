@@ -24,6 +24,7 @@ from jax_oblivious._tracking.review import PERIOD
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import (
     DescentState,
+    flag_grown_noise,
     keep_lowest,
     key_for,
     prune,
@@ -52,7 +53,8 @@ class Solution(NamedTuple):
     Attributes:
         params: like the parameters, with a leading list axis; the best guess comes first.
         valid: False for unused slots and for paths that diverged or were dropped.
-        status: each path's last `Status` code.
+        status: each path's last `Status` code, or `NOISE_CHANGED` if its noise has grown fourfold
+            since the start.
         history: what happened at every step.
         state: the final state, from which `descent(...).step` can go on.
     """
@@ -123,22 +125,26 @@ def _runner(
             seen = None if monitor is None else jax.vmap(monitor)(state.params)
             return state, History(*info, seen)
 
-        def period(state: DescentState, length: Array) -> tuple[DescentState, History]:
+        def period(
+            state: DescentState, length: Array
+        ) -> tuple[DescentState, tuple[History, Array]]:
             if review is not None and after is not None:
                 state = when(state.step % PERIOD == 0, functools.partial(review, state), state)
             elif review is not None:
                 state = review(state)
+            noise = jnp.where(state.valid, state.anchor.tracks.window.noise, 0)
             state, history = loops.scan(
                 step, state, jnp.arange(PERIOD, dtype=length.dtype) < length
             )
             if loss is not None and after is not None:
                 state = when(state.step == after, lambda: prune(state, loss, keep), state)
-            return state, history
+            return state, (history, noise)
 
         with loops.varying_like(key, params, results_of=lambda: oracle(key, params)):
             params = loops.vary(params)
-            start = run.unanchored(key, params) if review else run.init(key, params, candidates)
-            state, outputs = loops.scan(period, start, periods)
+            start = run.unreviewed(key, params, candidates)
+            state, (outputs, noises) = loops.scan(period, start, periods)
+            state = flag_grown_noise(state, noises[0])
             taken = np.flatnonzero(np.arange(PERIOD) < periods[:, None])
             history = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[taken].swapaxes(0, 1), outputs)
             if loss is None:

@@ -82,11 +82,13 @@ class Stepper:
         estimator, anchor, alpha = self.estimator, state.anchor, self.estimator.alpha
         (window, _, scales), jumps = path.track, state.ledger.jump[slot] > 0
         view, drifted = look(batch, path.params, anchor.seed, scales, alpha)
-        wanted = state.valid[slot] & ~window.is_a(Kind.SEARCH)
+        wanted = state.valid[slot] & ~window.explores
         shift, memory = estimator.shift(seed, anchor, path.track, view, wanted)
         widest = search.widest(optax.tree.size(path.params), state.step).astype(window.edge.dtype)
         widest = jnp.where(window.is_a(Kind.SEARCH), widest, WIDEST_MODE)
-        found = follow(window, view.sketch, view.present, alpha, shift and shift.place, widest)
+        found = follow(
+            window, view.sketch, view.present, alpha, shift and shift.place, widest, True
+        )
         read, guard = reading.read(found, shift, view, alpha, found.usable_rows < 1), path.guard
         if guard is not None:
             leads = window.is_a(Kind.MAJORITY)
@@ -106,7 +108,7 @@ class Stepper:
         else:
             gradient = shift.estimate.gradient
             if self.reviewed:
-                gradient = optax.tree.where(read.summed, batch.weighted_sum(read.weights), gradient)
+                gradient = batch.rare_sum(read.weights, read.summed, gradient)
         return gradient, read, path._replace(track=Track(window, memory, scales), guard=guard)
 
     def _advance(self, slot: Array, path: _Path, state: DescentState) -> _Path:

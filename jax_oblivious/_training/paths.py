@@ -9,10 +9,12 @@ from jax import Array
 from jax_oblivious._boundary.checks import check_count, check_state, wrap_key
 from jax_oblivious._boundary.oracle import Loss
 from jax_oblivious._boundary.rows import PyTree
-from jax_oblivious._boundary.status import Status
+from jax_oblivious._boundary.status import Status, worst_of
 from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax import hashing
-from jax_oblivious._mean.choosing import trusted_losses
+from jax_oblivious._jax.numerics import resolution
+from jax_oblivious._mean.choosing import EXACT, trusted_losses
+from jax_oblivious._tracking.review import NOISE_CHANGE
 from jax_oblivious._tracking.state import Anchor
 from jax_oblivious._tracking.window import Kind
 
@@ -92,6 +94,19 @@ def scores_of(state: DescentState) -> Array:
     return jnp.where(state.valid, jnp.hypot(windows.noise, norms(windows.centre)), jnp.inf)
 
 
+def flag_grown_noise(state: DescentState, first_noise: Array) -> DescentState:
+    """Give `NOISE_CHANGED` to each path whose noise has grown far beyond that at the start.
+
+    Corruption that hides within a path's noise is a bias, and a path that it leads astray gets
+    noisier still. `first_noise` is zero in the slots that had no path then. Their paths are held to
+    the least noise of the others, apart from any that was next to none.
+    """
+    windows, counts = state.anchor.tracks.window, first_noise > EXACT * first_noise.max()
+    start = jnp.where(first_noise > 0, first_noise, jnp.where(counts, first_noise, jnp.inf).min())
+    grown = state.valid & (windows.noise > NOISE_CHANGE * start + resolution(norms(windows.centre)))
+    return state._replace(status=worst_of((True, state.status), (grown, Status.NOISE_CHANGED)))
+
+
 def keep_lowest(state: DescentState, losses: Array, keep: int) -> DescentState:
     dropped = state.valid & (jnp.argsort(jnp.argsort(losses)) >= keep)
     status = jnp.where(dropped, int(Status.DROPPED), state.status)
@@ -113,7 +128,7 @@ def prune(state: DescentState, trusted_loss: Loss, keep: int = 1) -> DescentStat
     keep, windows = check_count("keep", keep), state.anchor.tracks.window
     losses = trusted_losses(state.params, state.valid, trusted_loss)
     doubled = (losses + jnp.abs(losses)).clip(max=float(jnp.finfo(losses.dtype).max))
-    losses = jnp.where(state.valid & windows.is_a(Kind.SEARCH), doubled, losses)
+    losses = jnp.where(state.valid & windows.explores, doubled, losses)
     state = keep_lowest(state, losses, keep)
     apart = windows.is_a(Kind.CLUSTER) & (windows.label.mass <= 0.5)
     may_split = state.ledger.may_split & (state.valid & ~apart).any()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.oracle import Oracle, anchor_size, check_oracle, draw_batch
-from jax_oblivious._boundary.rows import PyTree, Rows
+from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.status import slot_statuses
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import map_live, map_live_within
@@ -104,9 +104,14 @@ class Run:
         batches = _REVIEW_BATCHES[self.method.needs_candidate or self.decoder is not None]
         return self.anchor_batch_size or anchor_size(self.batch_size, params, batches)
 
+    def _decode(self, key: Array, batch: Any, params: PyTree) -> MeanList:
+        assert self.decoder is not None
+        found = self.decoder(key, batch.tree, alpha=self.alpha, sigma=self.sigma)
+        return as_candidates(found, params)
+
     def reviewer(self, params: PyTree) -> Reviewer | None:
         """None if the run keeps its first anchor."""
-        if not (self.reanchor and self.decoder is None and self.estimator in ("joint", "paper")):
+        if not self.reanchor or self.estimator == "robust_mean":
             return None
         return Reviewer(
             self.oracle,
@@ -115,11 +120,13 @@ class Run:
             self.batch_size,
             self.microbatch_size,
             self.memory_budget,
+            decode=None if self.decoder is None else self._decode,
+            lists_first=self.decoder is None and not callable(self.estimator),
         )
 
     def _state(self, key: Array, params: PyTree, anchor: Anchor, splits: bool) -> DescentState:
         slots, zeros = len(anchor.valid), jnp.zeros_like(anchor.mass)
-        counts = jnp.zeros(slots, jnp.int32)
+        counts, noise = jnp.zeros(slots, jnp.int32), anchor.tracks.window.noise
         state = DescentState(
             params=copies(params, slots),
             opt_state=copies(self.optimizer.init(params), slots),
@@ -130,7 +137,7 @@ class Run:
             key_data=jax.random.key_data(key),
             health=Health(zeros, counts),
             ledger=Ledger(
-                zeros, counts, zeros, zeros, zeros, counts, jnp.array(splits), jnp.array(splits)
+                noise, counts, zeros, zeros, zeros, counts, jnp.array(splits), jnp.array(splits)
             ),
         )
         return vary(state)
@@ -140,32 +147,38 @@ class Run:
         blank = blank_anchor(hashing.seed_of(key), params, self.method.blank(params, dtype), dtype)
         return blank._replace(valid=jnp.zeros(slots, bool), tracks=copies(blank.tracks, slots))
 
-    def unanchored(self, key: Array, params: PyTree) -> DescentState:
-        """A state without paths, whose first review is yet to come."""
-        return self._state(key, params, self._blank_anchor(key, params, self.slots), True)
-
-    def _only_anchor(self, key: Array, params: PyTree, candidates: MeanList | None) -> Anchor:
+    def _only_anchor(
+        self, key: Array, params: PyTree, candidates: MeanList | None, reviewed: bool
+    ) -> Anchor:
         if self.estimator == "robust_mean":
             return self._blank_anchor(key, params, 1)._replace(valid=jnp.ones(1, bool))
+        # Without reviews, the list holds only the user's candidates, or the paper's own paths.
+        one_sided = reviewed or (candidates is self.decoder is None and self.estimator == "joint")
         rows = self._anchor_rows(params)
         batch, (own, decode_key) = draw_batch(self.oracle, key, params, rows, self.microbatch_size)
         if candidates is None and self.decoder is not None:
-            tree = cast(Rows, batch).tree
-            found = self.decoder(decode_key, tree, alpha=self.alpha, sigma=self.sigma)
-            candidates = as_candidates(found, params)
-        seed = hashing.seed_of(own)
+            candidates = self._decode(decode_key, batch, params)
+        seed, budget = hashing.seed_of(own), self.memory_budget
         return first_anchor(
-            self.method, seed, batch, params, self.slots, None, candidates, self.memory_budget
+            self.method, seed, batch, params, self.slots, None, candidates, budget, one_sided
         )
 
-    def init(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
+    def unreviewed(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
+        """Return the first state, before the review at step 0. That may have no paths yet."""
         if self.estimator == "robust_mean" and not (candidates is None and self.decoder is None):
             raise ValueError(
                 "estimator='robust_mean' has no list, so it takes no candidates or decoder."
             )
-        if candidates is None and (review := self.reviewer(params)) is not None:
-            return review(self.unanchored(key, params))
-        return self._state(key, params, self._only_anchor(key, params, candidates), False)
+        review = self.reviewer(params) if candidates is None else None
+        if review is not None and review.lists_first:
+            anchor = self._blank_anchor(key, params, self.slots)
+        else:
+            anchor = self._only_anchor(key, params, candidates, review is not None)
+        return self._state(key, params, anchor, review is not None)
+
+    def init(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
+        state, review = self.unreviewed(key, params, candidates), self.reviewer(params)
+        return review(state) if candidates is None and review is not None else state
 
     def _mapper(self, state: DescentState) -> Callable[..., Any]:
         """`map_live`, with as many paths at once as the settings allow."""

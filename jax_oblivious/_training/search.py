@@ -25,6 +25,7 @@ _JUMP_ROWS = 3  # a restart takes one step along the mean of up to so many rando
 _LONGEST_JUMP = 8.0  # ...which is up to this many times as long as the optimiser's own
 _PATHS, _SMALL = 6, 512  # a model of more parameters gets one search path, since each costs queries
 _UNEVEN = 2.0  # a cluster whose spread is this many times its noise may hide a tighter fit
+_DWARFED = 30.0  # times the first gradients of a path: no fit of like size explains such rows
 _SETTLED = 0.7  # a path has settled if its score has not fallen to this part in a stage
 _PROGRESS = 0.95  # a search path whose score falls to this part in a period is still on its way
 _FITS = 4.0  # times tighter than the loosest other path: the runner-up may fit more rows
@@ -54,7 +55,7 @@ def jump_weights(seed: Array, like: Array) -> Array:
 
 def _has_no_gap(windows: Window, alpha: float) -> Array:
     """Whether a path searches, follows a mode, or has lost most of its cluster."""
-    return windows.is_a(Kind.SEARCH) | windows.is_a(Kind.MODE) | (windows.label.mass < alpha / 2)
+    return windows.explores | windows.is_a(Kind.MODE) | (windows.label.mass < alpha / 2)
 
 
 def tightest(state: DescentState, alpha: float) -> Array:
@@ -87,8 +88,12 @@ def restarts(
     modes = _has_no_gap(windows, alpha) & ~searching
     others = jnp.where(tracked & (~modes | (modes | ~tracked).all()), scores, jnp.inf)
     loosest = jnp.where(tracked, scores, 0).argmax()
-    # An exact fit never stops getting tighter, and it may be a fit to stuck targets.
-    judged = jnp.where(others.min() < EXACT * scores[loosest], loosest, others.argmin())
+    # An exact fit never stops getting tighter, and it may be a fit to stuck targets that hides the
+    # right model among the other rows. But rows that dwarf all its gradients are plain corruption.
+    first_norm = state.health.first_norm[others.argmin()]
+    dwarfed = (first_norm > 0) & (scores[loosest] > _DWARFED * first_norm)
+    may_be_stuck = (others.min() < EXACT * scores[loosest]) & ~dwarfed
+    judged = jnp.where(may_be_stuck, loosest, others.argmin())
     falling = (scores < _SETTLED * ledger.stage_score)[judged]
     uneven = (windows.spread > _UNEVEN * windows.noise) | modes | (windows.label.outside < ALL)
     wanted = ~falling & (ledger.stage_score[judged] > 0)
@@ -117,7 +122,8 @@ def restarts(
     draws = hashing.uniform(seed, (4, len(slots)))
     any_tracked = jnp.where(tracked[None], (draws[0][:, None] + draws[3][None]) % 1, -1).argmax(1)
     first = ~searching.any() & (slots == starts.argmax())
-    origin = jnp.where(tracked.any() & (scores[best] < EXACT * scores[loosest]), loosest, best)
+    is_exact = (scores[best] < EXACT * scores[loosest]) & ~dwarfed
+    origin = jnp.where(tracked.any() & is_exact, loosest, best)
     parents = jnp.where(first | (draws[1] < 0.5) | ~tracked.any(), origin, any_tracked)
     jumps = jnp.where(starts & ~first, _LONGEST_JUMP ** draws[2], 0).astype(scores.dtype)
     return Restarts(searching & idle, starts, parents, jumps)
