@@ -12,7 +12,7 @@ from jax_oblivious._cluster.agreement import distances_from
 from jax_oblivious._jax.blocks import map_live_within
 from jax_oblivious._jax.numerics import copies, entries, take, working_dtype
 from jax_oblivious._mean.list_decoding import MeanList
-from jax_oblivious._tracking import majority
+from jax_oblivious._tracking import majority, one_sided
 from jax_oblivious._tracking.estimators import Joint, Starter, TwoSample, View, look
 from jax_oblivious._tracking.review import Listing, review
 from jax_oblivious._tracking.state import Anchor, Track, blank_anchor
@@ -43,14 +43,16 @@ def for_slot(estimator: Joint, windows: Window, slots: Array) -> Window:
     return windows._replace(kind=jnp.where(leads, int(Kind.MAJORITY), windows.kind))
 
 
-def with_one_sided_path(listing: Listing, windows: Window, valid: Array) -> tuple[Window, Array]:
+def with_one_sided_path(
+    listing: Listing, view: View, windows: Window, valid: Array
+) -> tuple[Window, Array]:
     """Return the slots' windows and which are valid, with a one-sided path on the best mode.
 
     It takes the first free slot. If every dense place ends at a gap, there is no need for one.
     """
     modes = listing.valid & listing.windows.is_a(Kind.MODE)
     mode = take(listing.windows, jnp.where(modes, listing.looseness, jnp.inf).argmin())
-    mode = mode._replace(kind=jnp.int32(Kind.ONE_SIDED), rows=jnp.zeros_like(mode.rows))
+    mode = one_sided.first_window(mode, view.sketch)
     starts = modes.any() & ~valid & (jnp.arange(len(valid)) == valid.argmin())
     return jax.vmap(optax.tree.where, (0, None, 0))(starts, mode, windows), valid | starts
 
@@ -100,11 +102,11 @@ def first_anchor(
     present: Array | None = None,
     candidates: MeanList | None = None,
     budget: int | None = None,
-    one_sided: bool = False,
+    explores: bool = False,
 ) -> Anchor:
     """Return an anchor on the user's `candidates`, or on the first `size` sets.
 
-    `model` is like a row. With `one_sided`, a free slot may get a one-sided path.
+    `model` is like a row. If the run `explores`, a free slot may get a one-sided path.
     """
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(model)))
     blank = blank_anchor(seed, model, estimator.blank(model, dtype), dtype)
@@ -125,8 +127,8 @@ def first_anchor(
     if estimator.needs_candidate or candidates is not None:
         start, given = estimator.starter(seed, view), candidates and candidates.means
         memory = first_memories(start, view, model, (windows, given), memory, valid, budget)
-    if one_sided:
-        windows, valid = with_one_sided_path(listing, windows, valid)
+    if explores:
+        windows, valid = with_one_sided_path(listing, view, windows, valid)
     return blank._replace(
         valid=valid,
         status=status,

@@ -200,7 +200,7 @@ def follow(
         )
     if may_be_one_sided:
         lowest = one_sided.weights(offsets, distances, window.label.bearing, noise, ranks[1])
-        far = outward[(one_sided.INSIDE * sample.usable_rows).astype(jnp.uint32)].clip(max=FARTHEST)
+        far = one_sided.edge(outward, sample.usable_rows).clip(max=FARTHEST)
         own, weights, radius, edge = optax.tree.where(
             window.is_a(Kind.ONE_SIDED), (lowest, lowest, far, far), (own, weights, radius, edge)
         )
@@ -231,9 +231,10 @@ def remember(old: Window, seen: Window) -> Window:
     rate, noise = ratio(seen.rows, old.rows + seen.rows), _blend(old.noise, seen.noise, old.rows)
     zoomed = in_step(seen.label.spacing - old.label.spacing, rough_log(ratio(noise, old.noise)))
     label = old.label._replace(spacing=old.label.spacing + zoomed)
+    memory = jnp.where(old.is_a(Kind.ONE_SIDED), one_sided.MEMORY, _MEMORY)
     return seen._replace(
         noise=noise,
         spread=_blend(old.spread, seen.spread, old.rows),
         label=jax.tree.map(lambda before, now: before + rate * (now - before), label, seen.label),
-        rows=jnp.minimum(old.rows + seen.rows, _MEMORY * seen.rows),
+        rows=jnp.minimum(old.rows + seen.rows, memory * seen.rows),
     )

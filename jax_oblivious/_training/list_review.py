@@ -194,7 +194,7 @@ class Reviewer:
         if has_candidates:
             started = functools.partial(self._memories, state, view, params, windows, fresh)
             memory = when(fresh.any(), started, memory)
-        windows, more = with_one_sided_path(listing, windows, fresh | ~first)
+        windows, more = with_one_sided_path(listing, view, windows, fresh | ~first)
         fresh |= first & more
         return _Outcome(Track(windows, memory, copies(scales, len(slots))), fresh, listing.status)
 

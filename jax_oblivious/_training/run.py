@@ -153,14 +153,14 @@ class Run:
         if self.estimator == "robust_mean":
             return self._blank_anchor(key, params, 1)._replace(valid=jnp.ones(1, bool))
         # Without reviews, the list holds only the user's candidates, or the paper's own paths.
-        one_sided = reviewed or (candidates is self.decoder is None and self.estimator == "joint")
+        explores = reviewed or (candidates is self.decoder is None and self.estimator == "joint")
         rows = self._anchor_rows(params)
         batch, (own, decode_key) = draw_batch(self.oracle, key, params, rows, self.microbatch_size)
         if candidates is None and self.decoder is not None:
             candidates = self._decode(decode_key, batch, params)
         seed, budget = hashing.seed_of(own), self.memory_budget
         return first_anchor(
-            self.method, seed, batch, params, self.slots, None, candidates, budget, one_sided
+            self.method, seed, batch, params, self.slots, None, candidates, budget, explores
         )
 
     def unreviewed(self, key: Array, params: PyTree, candidates: MeanList | None) -> DescentState:
