@@ -12,7 +12,7 @@ from jax.tree_util import keystr
 
 from jax_oblivious._boundary.arrays import as_examples
 from jax_oblivious._boundary.checks import check_key
-from jax_oblivious._boundary.oracle import Oracle
+from jax_oblivious._boundary.oracle import Oracle, batch_keys
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._jax import hashing
 
@@ -28,9 +28,15 @@ class DatasetOracle:
     data: PyTree
     masked: Array  # for each example
 
+    def _index(self, key: Array) -> Array:
+        return hashing.seed_of(check_key(key)) % np.uint32(len(self.masked))
+
+    def example(self, key: Array) -> PyTree:
+        """Return the example whose gradient the oracle gives for this key."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[self._index(key)], self.data)
+
     def __call__(self, key: Array, params: PyTree) -> PyTree:
-        index = hashing.seed_of(check_key(key)) % np.uint32(len(self.masked))
-        example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.data)
+        example = self.example(key)
 
         def scalar(params: PyTree) -> Array:
             value = self.loss(params, example)
@@ -44,7 +50,7 @@ class DatasetOracle:
         # A loss may hide a NaN, as a hinge does, and the example would then pass for a clean one.
         floats = [x for x in jax.tree.leaves(example) if jnp.issubdtype(x.dtype, jnp.inexact)]
         missing = jnp.array([jnp.isnan(leaf).any() for leaf in floats], bool).any()
-        missing |= jnp.asarray(self.masked)[index]
+        missing |= jnp.asarray(self.masked)[self._index(key)]
         return jax.tree.map(lambda g: jnp.where(missing, jnp.nan, g), jax.grad(scalar)(params))
 
 
@@ -84,6 +90,13 @@ def dataset_oracle(loss: ExampleLoss, data: PyTree) -> Oracle:
         raise TypeError(f"loss must be a function of (params, example), got {type(loss).__name__}.")
     data, masked = as_dataset(data)
     return DatasetOracle(loss, data, jnp.asarray(masked))
+
+
+def examples_of_batch(oracle: Oracle, key: Array, size: int) -> PyTree | None:
+    """Return the examples behind the rows of `draw_batch`, if the oracle draws from a data set."""
+    if not isinstance(oracle, DatasetOracle):
+        return None
+    return jax.vmap(oracle.example)(batch_keys(key, size)[0])
 
 
 def split_oracle(oracle: Oracle) -> tuple[Callable[..., Any], PyTree | None]:

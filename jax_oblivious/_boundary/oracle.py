@@ -103,14 +103,20 @@ def _keys(key: Array, count: int) -> Array:
     return wrap_key(once(hashing.split(once(jax.random.key_data(key)), count)))
 
 
+def batch_keys(key: Array, size: int) -> tuple[Array, Array]:
+    """Return a key for each of `size` queries, and two more."""
+    keys = _keys(key, size + 2)
+    return keys[2:], keys[:2]
+
+
 def draw_batch(
     oracle: Oracle, key: Array, params: PyTree, size: int, microbatch_size: int | None = None
 ) -> tuple[Rows | Replayed, Array]:
     """`size` gradients at `params`, each from a key of its own, and two unused keys."""
-    keys = _keys(key, size + 2)
+    keys, spare = batch_keys(key, size)
     if microbatch_size is None or microbatch_size >= size:
-        return query(oracle, keys[2:], params), keys[:2]
-    return Replayed(oracle, keys[2:], params, microbatch_size), keys[:2]
+        return query(oracle, keys, params), spare
+    return Replayed(oracle, keys, params, microbatch_size), spare
 
 
 def draw_batches(

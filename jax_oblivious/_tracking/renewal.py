@@ -2,7 +2,8 @@
 
 1. On its first usable batch it takes the set of its slot.
 2. If the step left doubt, it takes the set that has its label, where that matches better.
-3. If the noise has changed or a stage has ended, slot 0 narrows to a better cluster among its rows.
+3. If the noise has changed or a stage has ended, slot 0 narrows to a better cluster among its rows,
+   or to a mode from which the rest of them stretch away along one line.
 4. If many batches in a row have not matched, it takes the best set where it is. With none there it
    has to guess, and says so.
 """
@@ -76,7 +77,12 @@ def renew(
 
     away = distances_from(windows.centre, centre)
     limit = jnp.where(old.is_a(Kind.MODE), _HEAVIER, _LIGHTER) * old.label.mass
-    parts = listing.clusters & (away <= old.edge) & (masses < limit)
+    # Chance leaves gaps far out on a ray, and a set that ends at one holds most of the corruption.
+    limit = jnp.where(old.faces_a_ray, jnp.minimum(limit, 1 - old.label.outside / 2), limit)
+    # For the same reason a single batch may make such a set the best guess. Later ones mend that.
+    beside_ray = windows.faces_a_ray & (listing.looseness == listing.looseness.min())
+    beside_ray &= listing.valid & old.is_a(Kind.CLUSTER)
+    parts = (listing.clusters | beside_ray) & (away <= old.edge) & (masses < limit)
     parts &= (cost > MATCH) | (listing.looseness < listing.looseness[same])
     narrows = (why.noise_changed | why.on_time) & (slot == 0) & parts.any() & ~why.first
     here = listing.valid & (away <= windows.spread) & (masses <= _HEAVIER * old.label.mass)

@@ -49,7 +49,7 @@ _CANCELLED = 1e-6  # the part of two squared lengths that rounding leaves in the
 _OCCUPIED = 0.25  # of the rows that a window should hold: far fewer than bad luck leaves
 _WIDEST_GAP, _HABIT = 6.0, 2.5  # in log distance: the most that a gap counts, and the edge's bonus
 _MEMORY = 8  # batches over which a label is averaged
-_ALIGNED, _RAY_COLUMNS = 0.7, 16  # a mean cosine, and enough columns that chance does not give it
+_RAY_COLUMNS = 16  # with fewer, a cone around a ray would hold many clean rows too
 _CONE, _REACH = 0.6, 12.0  # beside a ray, the cosine and the spreads at which weights end
 
 
@@ -156,12 +156,6 @@ def _beside_a_ray(window: Window, offsets: Array, distances: Array, unit: Array)
     return jnp.where(distances < _REACH * window.spread / unit, weights, 0)
 
 
-def _faces_a_ray(window: Window) -> Array:
-    """Whether the rows outside a window without a gap lie along one line."""
-    coherent = squared_norm(window.label.bearing) > (_ALIGNED * window.label.outside) ** 2
-    return coherent & ~window.is_a(Kind.CLUSTER)
-
-
 def follow(
     window: Window,
     sketch: Array,
@@ -196,7 +190,7 @@ def follow(
     weights, squares = own, jnp.where(sample.usable, distances, 0) ** 2
     if sketch.shape[1] >= _RAY_COLUMNS:
         weights = jnp.where(
-            _faces_a_ray(window), _beside_a_ray(window, offsets, distances, unit), own
+            window.faces_a_ray, _beside_a_ray(window, offsets, distances, unit), own
         )
     if may_be_one_sided:
         lowest = one_sided.weights(offsets, distances, window.label.bearing, noise, ranks[1])

@@ -21,6 +21,7 @@ MATCH = 16.0  # the largest mismatch that chance gives: four standard errors, sq
 ALL = 0.005  # a window that leaves out a smaller share of the rows keeps them all
 ROOM = 4.0  # an edge keeps this factor clear on either side, where the gap allows
 _LEEWAY = 0.03, 0.05, 0.25  # of mass, bearing and spacing, since the observation noise may change
+_ALIGNED = 0.7  # rows whose directions have this mean cosine with one line lie along it
 _LOG_VARIANCE = 9.0  # that of a distance which may have any scale, as a few rows' may
 _WIDTH = 1.5, 14.0  # of a soft window, in noises: the least, and its growth with the slope squared
 
@@ -78,6 +79,12 @@ class Window(NamedTuple):
 
     def is_a(self, kind: Kind) -> Array:
         return self.kind == int(kind)
+
+    @property
+    def faces_a_ray(self) -> Array:
+        """Whether it ends at no gap, and the rows outside it lie along one line."""
+        coherent = squared_norm(self.label.bearing) > (_ALIGNED * self.label.outside) ** 2
+        return coherent & ~self.is_a(Kind.CLUSTER)
 
     @property
     def explores(self) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.cache import cached
-from jax_oblivious._boundary.dataset import join_oracle, split_oracle
+from jax_oblivious._boundary.dataset import examples_of_batch, join_oracle, split_oracle
 from jax_oblivious._boundary.oracle import Loss, Oracle, check_oracle, check_params
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._boundary.sharding import compiled, explicit_mesh, in_mode_of, specs
@@ -151,8 +151,9 @@ def _runner(
                 lengths = choosing.measurer(oracle, run.batch_size, run.microbatch_size)
                 key, best = key_for(state, jnp.int32(-2)), search.tightest(state, run.alpha)
                 share, scores = history.rows_used[0, -1] / run.batch_size, scores_of(state)
+                examples = examples_of_batch(join_oracle(function, data), key, run.batch_size)
                 verdicts = choosing.judge(
-                    lengths, key, state.params, scores, best, run.alpha, share
+                    lengths, key, state.params, scores, best, run.alpha, share, examples
                 )
             else:
                 losses = choosing.trusted_losses(state.params, state.valid, loss)
