@@ -11,10 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.extras import require
+from jax_oblivious._boundary.oracle import Loss
 from jax_oblivious._boundary.rows import PyTree, as_rows
 from jax_oblivious._fitting.fit import Fit
 from jax_oblivious._training.aggregate import make_anchor
@@ -22,6 +23,7 @@ from jax_oblivious._training.minimize import Solution
 
 __all__ = ["cloud", "paths", "residuals", "source_weights"]
 
+_BAND = 0.1  # this share of the trials lies below the band, and as many above it
 _VIEW = 0.8  # the view holds this share of the rows: the rest may be at any distance
 
 
@@ -29,19 +31,41 @@ def _axes(ax: Any) -> Any:
     return ax or require("matplotlib.pyplot", "plots").subplots(layout="constrained")[1]
 
 
-def paths(solution: Solution, *, ax: Any = None) -> Any:
+def _draw_trials(ax: Any, curves: np.ndarray, label: str | None) -> None:
+    """Draw the median and the band of `(trials, steps)` curves, in which NaN is a missing point."""
+    steps = np.flatnonzero(~np.isnan(curves).all(axis=0))
+    low, middle, high = np.nanquantile(curves[:, steps], [_BAND, 0.5, 1 - _BAND], axis=0)
+    (line,) = ax.plot(steps + 1, middle, label=label or f"median of {len(curves)} trials")
+    ax.fill_between(steps + 1, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def paths(
+    solution: Solution,
+    *,
+    trusted_loss: Loss | None = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
     """Draw the monitored scalar of each path of `solution`, or else its estimated gradient norm.
 
-    A curve ends where its path diverged or was dropped. Returns the axes.
+    A curve shows the steps in which its path moved. Returns the axes.
+
+    If `vmap` made the solution, each trial gives the path in its slot `best_index(trusted_loss)`.
+    The picture then has one curve with this `label`, which is their median, and a band that holds
+    the middle 80% of them. To compare methods, draw each on the same axes.
     """
-    ax, history = _axes(ax), solution.history
-    monitored = getattr(history.monitored, "ndim", 0) == 2
-    curves = np.asarray(history.monitored if monitored else history.gradient_norm)
-    for slot, (curve, rows) in enumerate(zip(curves, np.asarray(history.rows_used), strict=True)):
-        if rows.any():
-            style = "-" if solution.valid[slot] else ":"
-            steps = np.arange(1, len(curve) + 1)
-            ax.plot(steps, np.where(rows > 0, curve, np.nan), style, label=f"path {slot}")
+    history, is_mapped = solution.history, solution.valid.ndim > 1
+    monitored = getattr(history.monitored, "shape", None) == history.rows_used.shape
+    values = history.monitored if monitored else history.gradient_norm
+    ax, curves = _axes(ax), np.where(history.rows_used > 0, values, np.nan)
+    if is_mapped:
+        trials = jax.tree.map(lambda x: lax.collapse(x, 0, solution.valid.ndim - 1), solution)
+        best = jax.vmap(lambda trial: trial.best_index(trusted_loss))(trials)
+        _draw_trials(ax, curves.reshape(-1, *curves.shape[-2:])[np.arange(len(best)), best], label)
+    else:
+        for slot in np.flatnonzero((history.rows_used > 0).any(axis=1)):
+            style, steps = "-" if solution.valid[slot] else ":", np.arange(1, curves.shape[1] + 1)
+            ax.plot(steps, curves[slot], style, label=f"{label or 'path'} {slot}")
     ax.set(xlabel="step", ylabel="monitored value" if monitored else "estimated gradient norm")
     ax.set_yscale("linear" if monitored else "log")
     ax.legend(fontsize="small")

@@ -1,7 +1,6 @@
 """Choosing one model from a list: by a trusted loss, or by how tightly its gradients agree."""
 
 import enum
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,16 +18,13 @@ from jax_oblivious._cluster.agreement import tightness
 from jax_oblivious._cluster.sample import norms
 from jax_oblivious._jax import hashing
 from jax_oblivious._jax.blocks import map_live
-from jax_oblivious._jax.numerics import ratio, take
+from jax_oblivious._jax.numerics import take
 
 ABOUT_AS_TIGHT = 2.0  # a decoy with twice the clean rows' share can score about this much better
 _RIDGE = 2.0  # halfway between two solutions the rows are at least this much looser than at either
 EXACT = 1e-3  # two scores this far below that differ only in how far their paths have converged
 _TIGHTER, _FAR = 1.25, 10.0  # factors between two models' lengths
 _MORE, _RARE = 0.1, 0.15  # shares of the rows: more than chance gives, and few enough to be honest
-_GAINS = 3.0  # a model gains on a row if that is this many times shorter there
-_TIES_FIT = 100.0  # a fit to tied values has no noise, so it is at least this much tighter
-_NEARLY_ALL, _ERRORS = 0.9, 5.0  # a tie covers this share, and lies so many standard errors off
 
 Measurer = Callable[[Array, PyTree], Array]
 
@@ -90,29 +86,6 @@ def measure(
     return found.reshape(*among.shape, -1)
 
 
-def _rest_on_ties(at: Array, examples: PyTree) -> Array:
-    """Say which models gain on slot 0 only in examples that share one value of some column.
-
-    A constant does that on counts and on rounded targets. `at` holds the rows' lengths by model.
-    """
-    gains = _GAINS * at < at[:1]
-    first, count = (
-        jnp.where(gains, at, jnp.inf).argmin(axis=1),
-        gains.sum(1, dtype=at.dtype)[:, None],
-    )
-    tied = jnp.zeros(len(at), bool)
-    for leaf in jax.tree.leaves(examples):
-        table = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
-        same = table[None] == table[first][:, None]
-        among = ratio((same & gains[..., None]).sum(1, dtype=at.dtype), count)
-        overall = same.mean(1, dtype=at.dtype)
-        beyond_chance = count * (among - overall).clip(0) ** 2 > _ERRORS**2 * overall * (
-            1 - overall
-        )
-        tied |= ((among > _NEARLY_ALL) & beyond_chance & (count > _ERRORS**2)).any(axis=1)
-    return tied
-
-
 def judge(
     lengths: Measurer,
     key: Array,
@@ -121,24 +94,21 @@ def judge(
     best: Array,
     alpha: float,
     share: Array | float,
-    examples: PyTree | None = None,
+    lead: Array | int = 0,
 ) -> Array:
     """Return each model's `Verdict`.
 
-    `share` is the part of the rows that slot 0 keeps. If the oracle draws from a data set,
-    `examples` holds those behind the rows that `lengths` draws for this `key`.
-
+    The slot `lead` holds the first guess, and `share` is the part of the rows that it keeps.
     The `best` model has the tightest fit, or about that. Two others may come before it.
 
     1. One that fits many more rows, as the right three quarters do beside a stuck quarter.
-    2. Slot 0, if it keeps most rows and leaving some out gains little. Or if the gain is no sign
-       of a fit: a fit also shortens the shortest rows, loses its gain beyond the model, and does
-       not rest on ties in the data. Or if slot 0 fits many more rows, as it does beside a
-       classifier that ignores some classes.
+    2. The first guess, if it keeps most rows and leaving some out gains little. Or if the gain is
+       no sign of a fit: a fit also shortens the shortest rows, and loses its gain beyond the model.
+       Or if the first guess fits many more rows, as beside a classifier that ignores some classes.
     """
     slots = jnp.arange(len(scores))
     others = (scores < jnp.inf) & (slots != best)
-    plain = others & (slots == 0) & (share > 0.5)
+    plain = others & (slots == lead) & (share > 0.5)
     among = jnp.stack([(scores < jnp.inf) & others.any(), others, plain])
     found = measure(lengths, key, params, best, np.float32([1, 0.5, -1]), among)
     at, (fresh, between, beyond) = found[0], tightness(found, alpha)
@@ -151,23 +121,23 @@ def judge(
     ayes, noes = (x.mean(axis=1) for x in (_FAR * at < at[best][None], at > _FAR * at[best][None]))
     distinct = others & (between > _RIDGE * jnp.maximum(fresh, fresh[best]))
     rivals |= distinct & (ayes > noes)
-    tied = jnp.zeros_like(others)
-    if examples is not None:
-        tied = _rest_on_ties(at, examples) & plain[0] & (_TIES_FIT * scores[best] < scores[0])
-    wider = (distinct | plain) & ~tied & (ayes > noes + _MORE)
+    wider = (distinct | plain) & (ayes > noes + _MORE)
     chosen = jnp.where(wider.any(), jnp.where(wider, scores, jnp.inf).argmin(), best)
 
     def looser(factor: float) -> Array:
-        return plain[0] & (scores[0] > factor * scores[best]) & (fresh[0] > factor * fresh[best])
+        return (
+            plain[lead]
+            & (scores[lead] > factor * scores[best])
+            & (fresh[lead] > factor * fresh[best])
+        )
 
     inner = tightness(at, alpha / 4)
-    fits = looser(_TIGHTER) & (beyond[0] > _TIGHTER * fresh[best]) & (inner[best] < inner[0])
-    fits &= ~tied[best]
-    chosen = jnp.where(plain[0] & ~fits & ~wider.any(), 0, chosen)
+    fits = looser(_TIGHTER) & (beyond[lead] > _TIGHTER * fresh[best]) & (inner[best] < inner[lead])
+    chosen = jnp.where(plain[lead] & ~fits & ~wider.any(), lead, chosen)
     # A skewed tail or a few far rows may be noise or corruption.
-    shorter = (ABOUT_AS_TIGHT * at[best] < at[0]).mean(dtype=at.dtype)
+    shorter = (ABOUT_AS_TIGHT * at[best] < at[lead]).mean(dtype=at.dtype)
     doubt = ~looser(_FAR) | (shorter > share - _RARE)
-    rivals |= (slots == 0) & fits & doubt & ~wider.any()
+    rivals |= (slots == lead) & fits & doubt & ~wider.any()
     rivals |= (slots == best) & (wider.any() | (looser(ABOUT_AS_TIGHT) & ~fits))
     return jnp.where(rivals & (slots != chosen), int(Verdict.RIVAL), only(chosen, len(slots)))
 

@@ -20,6 +20,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import when
 from jax_oblivious._mean import choosing
 from jax_oblivious._mean.list_decoding import Decoder, as_candidates
+from jax_oblivious._mean.ties import rest_on_ties
 from jax_oblivious._tracking.review import PERIOD
 from jax_oblivious._training import search
 from jax_oblivious._training.paths import (
@@ -96,6 +97,21 @@ def _periods(steps: int, prune_after: int | None) -> np.ndarray:
     return np.diff(sorted(ends)).astype(np.int32)
 
 
+def _verdicts(run: Run, state: DescentState, rows_used: Array, source: Oracle) -> Array:
+    """Return each path's `Verdict`, without trusted data. `source` is the user's own oracle."""
+    lengths = choosing.measurer(run.oracle, run.batch_size, run.microbatch_size)
+    key, tied = key_for(state, jnp.int32(-2)), jnp.zeros_like(state.valid)
+    if (examples := examples_of_batch(source, key, run.batch_size)) is not None:
+        tied = rest_on_ties(lengths, key, state.params, scores_of(state), examples)
+    state = state._replace(valid=state.valid & ~tied)
+    best, lead = search.tightest(state, run.alpha), (~tied).argmax()
+    share = rows_used[lead] / run.batch_size
+    found = choosing.judge(
+        lengths, key, state.params, scores_of(state), best, run.alpha, share, lead
+    )
+    return jnp.where(tied, int(choosing.Verdict.RIVAL), found)
+
+
 def _runner(
     function: Callable[..., Any],
     steps: int,
@@ -148,12 +164,8 @@ def _runner(
             taken = np.flatnonzero(np.arange(PERIOD) < periods[:, None])
             history = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[taken].swapaxes(0, 1), outputs)
             if loss is None:
-                lengths = choosing.measurer(oracle, run.batch_size, run.microbatch_size)
-                key, best = key_for(state, jnp.int32(-2)), search.tightest(state, run.alpha)
-                share, scores = history.rows_used[0, -1] / run.batch_size, scores_of(state)
-                examples = examples_of_batch(join_oracle(function, data), key, run.batch_size)
-                verdicts = choosing.judge(
-                    lengths, key, state.params, scores, best, run.alpha, share, examples
+                verdicts = _verdicts(
+                    run, state, history.rows_used[:, -1], join_oracle(function, data)
                 )
             else:
                 losses = choosing.trusted_losses(state.params, state.valid, loss)

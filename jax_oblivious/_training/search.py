@@ -84,7 +84,7 @@ def restarts(
     """
     ledger, windows, slots = state.ledger, state.anchor.tracks.window, jnp.arange(len(scores))
     searching, best = state.valid & windows.is_a(Kind.SEARCH), scores.argmin()
-    tracked = (scores < jnp.inf) & ~searching
+    tracked = (scores < jnp.inf) & ~windows.explores
     modes = _has_no_gap(windows, alpha) & ~searching
     others = jnp.where(tracked & (~modes | (modes | ~tracked).all()), scores, jnp.inf)
     loosest = jnp.where(tracked, scores, 0).argmax()

@@ -220,3 +220,11 @@ def test_a_pytree_with_odd_leaves_and_corruption_in_one_coordinate_of_a_million(
     assert shift["wide"].dtype == np.float32
     assert (shift["scalar"].shape, shift["empty"].shape, shift["none"]) == ((), (0,), None)
     assert shift["int"] == pytest.approx(1)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("clean", [90, 94, 98])
+def test_a_true_sigma_does_no_harm_when_the_clean_rows_are_a_few_short(clean):
+    moved, reference = (contaminated(seed, 512, 32, n / 512) for seed, n in enumerate((128, clean)))
+    found = jo.estimate_shift(KEY, moved + 1, reference, 0.25, 1.0)
+    assert norm(found.shift - 1) < 0.3

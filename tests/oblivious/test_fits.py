@@ -13,6 +13,7 @@ import pytest
 
 import jax_oblivious as jo
 from benchmarks.oblivious.fit_cases import least_squares
+from jax_oblivious._tracking.window import Kind
 from tests.helpers import KEY, keys, norm
 
 pytestmark = pytest.mark.integration
@@ -88,14 +89,30 @@ def test_data_sets_are_vmapped():
     assert norm(found - np.stack([TRUTH, -TRUTH]), 1).max() < 0.2
 
 
-def test_corruption_that_overlaps_the_clean_rows_is_taken_off_as_at_the_anchor():
+def test_corruption_that_overlaps_the_clean_rows_pulls_the_one_sided_path_least():
     rng = np.random.default_rng(0)
     x = np.c_[np.ones(1000), rng.normal(size=(1000, 2))]
     y = 20 * rng.normal(size=1000) + (np.arange(1000) >= 300) * rng.lognormal(4, 1, 1000)
     solution = solve({"x": x, "y": y})
-    offsets = norm(solution.state.anchor.tracks.memory, 1)
-    errors = np.where(solution.valid, norm(solution.params, 1), np.inf)  # the truth is zero
-    assert np.count_nonzero(offsets) == 1 and errors[offsets.argmax()] < errors[0] / 2
+    one_sided = solution.valid & solution.state.anchor.tracks.window.is_a(Kind.ONE_SIDED)
+    errors = norm(solution.params, 1)  # the truth is zero
+    assert one_sided.sum() == 1 and errors[one_sided.argmax()] < errors[0] / 2
+
+
+@pytest.mark.parametrize("kind", ["rounded", "counts", "binary"])
+def test_best_does_not_prefer_a_constant_that_fits_tied_targets(kind):
+    rng = np.random.default_rng(0)
+    x = np.c_[np.ones(1000), rng.normal(size=(1000, 2))]
+    trend = x @ [0, 0.3, 0.15]
+    y = {
+        "rounded": np.round(3.75 + trend + 0.3 * rng.normal(size=1000)),
+        "counts": rng.poisson(np.exp(trend - 0.5)),
+        "binary": trend + 0.5 * rng.normal(size=1000) > 0,
+    }[kind].astype(float)
+    solution = solve({"x": x, "y": y})
+    with warnings.catch_warnings(action="ignore"):  # it names the constant as a rival
+        assert norm(solution.best() - least_squares(x, y)) < 0.05
+    assert norm(solution.params[solution.scores.argmin(), 1:]) < 0.01
 
 
 def test_without_anchoring_again_the_list_never_grows():
