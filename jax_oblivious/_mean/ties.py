@@ -33,15 +33,22 @@ def _share_a_value(leaf: Array, gains: Array, first: Array) -> Array:
 
 
 def rest_on_ties(
-    lengths: Measurer, key: Array, params: PyTree, scores: Array, examples: PyTree
+    lengths: Measurer, key: Array, params: PyTree, scores: Array, kept: Array, examples: PyTree
 ) -> Array:
     """Say which models rest on ties. None does unless the tightest is about exact.
 
-    `examples` holds those behind the rows that `lengths` draws for this `key`.
+    `kept` is the number of rows that each model keeps. `examples` holds those behind the rows that
+    `lengths` draws for this `key`.
     """
     loose = (scores < jnp.inf) & (scores > _EXACT * scores.min())
-    reference, wanted = loose.argmax(), (scores < jnp.inf) & loose.any()
-    at = measure(lengths, key, params, reference, np.ones(1, np.float32), wanted[None])[0]
-    gains = _GAINS * at < at[reference][None]
-    first = jnp.where(gains, at, jnp.inf).argmin(axis=1)
-    return jnp.stack([_share_a_value(x, gains, first) for x in jax.tree.leaves(examples)]).any(0)
+    wanted = (scores < jnp.inf) & loose.any()
+    at = measure(lengths, key, params, scores.argmin(), np.ones(1, np.float32), wanted[None])[0]
+
+    def beside(reference: Array) -> Array:
+        gains = _GAINS * at < at[reference][None]
+        first = jnp.where(gains, at, jnp.inf).argmin(axis=1)
+        return jnp.stack([_share_a_value(x, gains, first) for x in jax.tree.leaves(examples)])
+
+    # The plain fit keeps most rows. If far corruption has spoilt it, the first guess may serve.
+    references = jnp.stack([jnp.where(loose, kept, -1).argmax(), loose.argmax()])
+    return jax.vmap(beside)(references).any(axis=(0, 1))

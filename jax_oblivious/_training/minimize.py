@@ -102,7 +102,7 @@ def _verdicts(run: Run, state: DescentState, rows_used: Array, source: Oracle) -
     lengths = choosing.measurer(run.oracle, run.batch_size, run.microbatch_size)
     key, tied = key_for(state, jnp.int32(-2)), jnp.zeros_like(state.valid)
     if (examples := examples_of_batch(source, key, run.batch_size)) is not None:
-        tied = rest_on_ties(lengths, key, state.params, scores_of(state), examples)
+        tied = rest_on_ties(lengths, key, state.params, scores_of(state), rows_used, examples)
     state = state._replace(valid=state.valid & ~tied)
     best, lead = search.tightest(state, run.alpha), (~tied).argmax()
     share = rows_used[lead] / run.batch_size

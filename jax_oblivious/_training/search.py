@@ -89,8 +89,9 @@ def restarts(
     others = jnp.where(tracked & (~modes | (modes | ~tracked).all()), scores, jnp.inf)
     loosest = jnp.where(tracked, scores, 0).argmax()
     # An exact fit never stops getting tighter, and it may be a fit to stuck targets that hides the
-    # right model among the other rows. But rows that dwarf all its gradients are plain corruption.
-    first_norm = state.health.first_norm[others.argmin()]
+    # right model among the other rows. But rows that dwarf its first gradients are mere corruption,
+    # unless those were zero, as they are if the targets are stuck at the start's prediction.
+    first_norm = jnp.where(tracked, state.health.first_norm, jnp.inf).min()
     dwarfed = (first_norm > 0) & (scores[loosest] > _DWARFED * first_norm)
     may_be_stuck = (others.min() < EXACT * scores[loosest]) & ~dwarfed
     judged = jnp.where(may_be_stuck, loosest, others.argmin())
