@@ -59,7 +59,7 @@ def rows(args):
 
 def _fixed_k(index):
     def choose(masses, rows):
-        return jnp.full(masses.shape[1], index), jnp.zeros_like(masses[0])
+        return jnp.full(masses[0].shape, index), jnp.zeros_like(masses[0])
 
     return {"choose_k": choose}
 
