@@ -1,6 +1,8 @@
 """Keep training when most gradients are corrupted: by oblivious noise, or by Byzantine sources."""
 
 from jax_oblivious import baselines, paper, plots, problems
+from jax_oblivious._accumulation.guard import Accumulator, accumulate
+from jax_oblivious._accumulation.step import AccumulateState
 from jax_oblivious._boundary.dataset import dataset_oracle
 from jax_oblivious._boundary.status import Status, StatusError, check
 from jax_oblivious._estimators import estimate_shift, pairwise_median
@@ -23,6 +25,8 @@ from jax_oblivious._training.paths import DescentState, prune
 __version__ = "0.9.0"
 
 __all__ = [
+    "AccumulateState",
+    "Accumulator",
     "AggregateState",
     "Anchor",
     "Descent",
@@ -38,6 +42,7 @@ __all__ = [
     "Status",
     "StatusError",
     "StepInfo",
+    "accumulate",
     "aggregate",
     "aggregate_sources",
     "baselines",

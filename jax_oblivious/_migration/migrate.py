@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_oblivious._accumulation import step as accumulation
 from jax_oblivious._boundary.rows import PyTree
 from jax_oblivious._migration import oblivious, sources
 from jax_oblivious._migration.reading import (
@@ -30,6 +31,7 @@ _STATES: list[tuple[tuple[str, ...], str, int, Converter]] = [
     (("ledger/may_split", "step"), "anchor/version", FORMAT_VERSION, oblivious.descent_state),
     (("tracks/window/kind", "seed"), "version", FORMAT_VERSION, oblivious.anchor),
     (("guidance", "records"), "version", records.FORMAT_VERSION, sources.sources_state),
+    (("tally/counts", "limits/known"), "version", accumulation.FORMAT_VERSION, lambda old, _: old),
 ]
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.complex_leaves import accepting_complex, as_real
+from jax_oblivious._boundary.data_parallel import Devices
 from jax_oblivious._boundary.rows import PyTree, Rows, as_rows, check_like
 from jax_oblivious._boundary.sharding import compiled, on_this_process
 from jax_oblivious._boundary.status import Status
@@ -20,7 +21,6 @@ from jax_oblivious._tracking.anchoring import first_anchor
 from jax_oblivious._tracking.state import Anchor, blank_anchor
 from jax_oblivious._training import aggregate_step, keywords
 from jax_oblivious._training.aggregate_step import AggregateState, Settings, estimator_for
-from jax_oblivious._training.data_parallel import Devices
 
 
 def _slot(anchor: Anchor, index: Array | int) -> Anchor:
@@ -174,7 +174,7 @@ def aggregate(
             return updates, state
         _check_origin("state", state.anchor, paper)
         rows = keywords.stacked_rows("aggregate", updates, model, state.rows_used.dtype)
-        devices.check_unsummed(rows)
+        devices.check_unsummed(rows.tree)
         checks.check_enough_rows("gradients", rows.size * devices.count, alpha)
         options = keywords.check_options(rows, row_mask, row_weights)
         found, state = aggregate_step.update(rows, state, options, rows.scalar(sigma), settings)

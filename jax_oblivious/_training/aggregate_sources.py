@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_oblivious._boundary import checks
 from jax_oblivious._boundary.complex_leaves import accepting_complex
+from jax_oblivious._boundary.data_parallel import Devices, Spread
 from jax_oblivious._boundary.rows import PyTree, Rows, check_like, one_row
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, worst_of
@@ -21,7 +22,6 @@ from jax_oblivious._sources.records import Records, Reports
 from jax_oblivious._sources.round import weigh_round
 from jax_oblivious._sources.tuning import Tuning
 from jax_oblivious._training import keywords
-from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
 
 _MOST_SOURCES = 2**24  # float32 holds their ids exactly
@@ -236,7 +236,7 @@ def with_tuning(
                 f"This state has {len(state.source_weights)} sources, but num_sources is {sources}."
             )
         rows = keywords.stacked_rows("aggregate_sources", updates, state.path, state.records.dtype)
-        devices.check_unsummed(rows)
+        devices.check_unsummed(rows.tree)
         if source_ids is None and (count := rows.size * devices.count) != sources:
             raise ValueError(
                 f"There are {count} rows, but num_sources is {sources}. Pass source_ids to say "

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jax_oblivious._boundary.data_parallel import Devices, Spread
 from jax_oblivious._boundary.rows import PyTree, Rows
 from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import Status, has, is_blank, worst_of
@@ -24,7 +25,6 @@ from jax_oblivious._tracking.state import FORMAT_VERSION, Anchor, Track
 from jax_oblivious._tracking.step import Found, follow, remember
 from jax_oblivious._tracking.window import MATCH, Kind, weights_at
 from jax_oblivious._training import keywords
-from jax_oblivious._training.data_parallel import Devices, Spread
 from jax_oblivious._training.keywords import RowOptions
 
 _PATIENCE = 24  # batches in a row that may fail to match, as in a burst of faults

@@ -21,6 +21,7 @@ from tests.sources.test_sources import GOAL, Run
 DATA = Path(__file__).parents[1] / "data"
 FILES = [path for path in sorted(DATA.rglob("*.*")) if path.suffix[1:].isalpha()]
 FILES.remove(DATA / "byzfl.json")  # a peer's results
+FILES = [path for path in FILES if path.stem != "accumulate"]  # `tests/accumulation` opens those
 NAMES = sorted({path.relative_to(DATA).as_posix().removesuffix(path.suffix) for path in FILES})
 descent, majority_descent = map(functools.cache, (released.descent, released.majority_descent))
 

@@ -216,7 +216,57 @@ def check_statuses_and_anchors_that_span_the_processes():
     np.testing.assert_allclose(update, 1 + rows[32:].mean(0), atol=1e-4)
 
 
+def microbatches(step, shape):
+    """Return 16 gradients, of which the first four are reversed and far too long."""
+    rows = np.random.default_rng(step).normal(1, size=(16, *shape)).astype("f")
+    rows[:4] *= -100
+    return rows
+
+
+def check_accumulation_sends_the_gradient_once():
+    mesh, guard, shape = mesh_of(AxisType.Auto), jo.accumulate(0.7, "d"), (200, 120)
+    wrapped = guard.wrap(optax.sgd(1.0), 2)
+
+    def step(state, rows):
+        state = jax.lax.pcast(state, "d", to="varying")
+        state = jax.lax.scan(lambda x, row: (guard.add(x, row), None), state, rows)[0]
+        return guard.finish(state)
+
+    state = place(guard.init(np.zeros(shape, "f")), mesh)
+    step = jax.jit(jax.shard_map(step, mesh=mesh, in_specs=(P(), P("d")), out_specs=P()))
+    step = step.lower(state, place(microbatches(0, shape), mesh, "d")).compile()
+    assert [size for size in transfers(step) if size > 1024] == [200 * 120]
+    for number in range(3):
+        found, state = step(state, place(rows := microbatches(number, shape), mesh, "d"))
+    np.testing.assert_allclose(found, rows[4:].mean(0), atol=1e-5)
+
+    state = jax.pmap(wrapped.init)(np.zeros((8, *shape), "f"))
+    update = jax.pmap(wrapped.update, "d")
+    for number in range(3):
+        for half in np.split(microbatches(number, shape), 2):
+            found, state = update(half, state)
+    np.testing.assert_allclose(found[0], -rows[4:].mean(0), atol=1e-5)
+
+
+def check_accumulation_keeps_split_parameters_split(kind):
+    mesh, guard, shape = mesh_of(kind), jo.accumulate(0.7), (200, 120)
+    params = place(np.zeros(shape, "f"), mesh, "d")
+    state = guard.init(params)
+    for number in range(2):
+        for row in (rows := microbatches(number, shape)):
+            state = guard.add(state, place(row, mesh, "d"))
+        found, state = guard.finish(state)
+    np.testing.assert_allclose(found, rows[4:].mean(0), atol=1e-5)
+    assert all(x.sharding.is_equivalent_to(params.sharding, 2) for x in (found, state.tally.total))
+    assert max(transfers(jax.jit(guard.add).lower(state, params).compile()), default=0) < 10
+
+
 PROGRAMS = {
+    "accumulation": (
+        check_accumulation_sends_the_gradient_once,
+        functools.partial(check_accumulation_keeps_split_parameters_split, AxisType.Auto),
+        functools.partial(check_accumulation_keeps_split_parameters_split, AxisType.Explicit),
+    ),
     "data parallel": (check_data_parallel, check_pmap, check_the_papers_estimator_gathers_the_rows),
     "split rows and trials": (
         check_rows_split_by_the_compiler,

@@ -14,8 +14,9 @@ import jax_oblivious as jo
 from jax_oblivious.__main__ import main
 
 PUBLIC = {
-    "jax_oblivious": """AggregateState Anchor Descent DescentState Fit History MeanList Reason
-        RobustMean ShiftEstimate Solution SourcesState Status StatusError StepInfo aggregate
+    "jax_oblivious": """AccumulateState Accumulator
+        AggregateState Anchor Descent DescentState Fit History MeanList Reason RobustMean
+        ShiftEstimate Solution SourcesState Status StatusError StepInfo accumulate aggregate
         aggregate_sources baselines check dataset_oracle descent estimate_shift fit
         list_decode_mean make_anchor metrics migrate minimize pairwise_median paper plots problems
         prune robust_mean""",

@@ -34,12 +34,12 @@ class Devices:
                 "jax.shard_map or jax.pmap over that axis, or leave axis_name out."
             ) from error
 
-    def check_unsummed(self, rows: Rows) -> None:
+    def check_unsummed(self, gradients: PyTree) -> None:
         """Refuse a leaf that JAX knows to be the same on every device."""
         if self.count == 1:
             return
         axes = varying_axes(lax.axis_index(self.axis_name))  # none where JAX sums nothing
-        for path, leaf in jax.tree.leaves_with_path(rows.tree):
+        for path, leaf in jax.tree.leaves_with_path(gradients):
             if leaf.size and jnp.issubdtype(leaf.dtype, jnp.floating) and axes - varying_axes(leaf):
                 raise ValueError(
                     f"gradients{jax.tree_util.keystr(path)} is the same on every device along "
@@ -48,6 +48,15 @@ class Devices:
                     f"differentiate at jax.lax.pcast(params, {self.axis_name!r}, to='varying'), "
                     "and do not call pmean."
                 )
+
+    def sum(self, tree: Any) -> Any:
+        """Return the sum of each array over the devices."""
+        return tree if self.axis_name is None else lax.psum(tree, self.axis_name)
+
+    def agreed(self, tree: Any) -> Any:
+        """Return small arrays that are equal on all devices, so that JAX knows them to be."""
+        stacked = self.gather(jax.tree.map(lambda x: x[None], tree))
+        return jax.tree.map(lambda x: x[0], stacked)
 
     def gather(self, tree: Any) -> Any:
         """Every device's entries of each array, joined along axis 0."""

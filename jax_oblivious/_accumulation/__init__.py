@@ -1,0 +1,1 @@
+"""`accumulate`: a guard for gradient accumulation, which never holds a stack of gradients."""
