@@ -30,7 +30,8 @@ from jax_oblivious._kernels.passes import in_cached_blocks, map_rows, row_distan
 from jax_oblivious._kernels.rotations import Layout, first_coordinates, to_coordinates
 from jax_oblivious._kernels.sums import weighted_sum
 
-_FEW = 1024  # so many coordinates give a row's distance within a few percent
+# So many coordinates give a row's distance within 2.5%, or 5%. The CPU picks them one by one.
+_FEW, _FEW_ON_A_CPU = 1024, 256
 _TENSOR_CORE = 8  # bfloat16 products are fastest if every length is a multiple of this
 _STREAMED = 8192  # from so many coordinates, a block of rows is worth the CPU's loop
 _BLOCK = 8  # rows that the CPU rotates at a time
@@ -102,7 +103,7 @@ class Stored:
     origin: Array
 
     @classmethod
-    def of(cls, source: Source, guess: Array | None = None) -> "Stored":
+    def of(cls, source: Source, guess: Array | None = None, count: int = _FEW) -> "Stored":
         """With a `guess` of the clean rows' shares, float32 offsets from their mean are rounded."""
         seed, rows = source.seed, source.flatten(source.leaves)
         if guess is None or rows.dtype != jnp.float32:
@@ -113,7 +114,7 @@ class Stored:
             layout, centre = Layout(rows.shape[1], _TENSOR_CORE), source.mean(guess)
             offsets = to_coordinates(seed, (rows - centre).astype(jnp.bfloat16), layout.multiple)
             origin = to_coordinates(seed, centre)[0]
-        indices = spread_rows(len(origin), _FEW)
+        indices = spread_rows(len(origin), count)
         few = offsets[:, layout.places(indices)].astype(rows.dtype) + origin[None, indices]
         return cls(_unusable_as_infinite(few, source.present, 1), indices, offsets, layout, origin)
 
@@ -220,7 +221,7 @@ def with_rotated_rows(
     `guess` gives a share to each row that is probably clean. Without one, nothing is rounded.
     """
     width = sum(leaf.size for leaf in source.leaves) // len(source.present)
-    cpu = Streamed.of if width >= _STREAMED else Stored.of
+    cpu = Streamed.of if width >= _STREAMED else functools.partial(Stored.of, count=_FEW_ON_A_CPU)
     return lax.platform_dependent(
         cpu=lambda: loops.vary(function(cpu(source))),
         default=lambda: loops.vary(function(Stored.of(source, guess))),
