@@ -226,11 +226,9 @@ class TwoSample(Joint):
 
         def start(window: Window, given: PyTree | None) -> PyTree:
             here = _candidate(view, window) if given is None else given
-            return (
-                here
-                if since is None
-                else jax.tree.map(lambda a, b: a - b.astype(a.dtype), here, since)
-            )
+            if since is None:
+                return here
+            return jax.tree.map(lambda a, b: a - b.astype(a.dtype), here, since)
 
         return start
 

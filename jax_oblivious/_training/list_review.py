@@ -139,10 +139,9 @@ class Reviewer:
     batch_size: int
     microbatch_size: int | None
     budget: int | None
-    decode: (
-        Callable[[Array, Any, PyTree], MeanList] | None
-    )  # a decoder, on a key, a batch and params
-    lists_first: bool
+    # This is the user's decoder, as a function of a key, a batch and the parameters.
+    decode: Callable[[Array, Any, PyTree], MeanList] | None
+    lists_first: bool  # whether the review at step 0 makes the first list
 
     def _is_first(self, state: DescentState) -> Array:
         return (state.step == 0) & self.lists_first

@@ -54,8 +54,8 @@ class Solution(NamedTuple):
     Attributes:
         params: like the parameters, with a leading list axis; the best guess comes first.
         valid: False for unused slots and for paths that diverged or were dropped.
-        status: each path's last `Status` code, or `NOISE_CHANGED` if its noise has grown fourfold
-            since the start.
+        status: each path's last `Status` code. It is `NOISE_CHANGED` if the noise has grown
+            fourfold since the start, both on that path and on the one of lowest score.
         history: what happened at every step.
         state: the final state, from which `descent(...).step` can go on.
     """

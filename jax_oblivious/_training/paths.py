@@ -95,15 +95,18 @@ def scores_of(state: DescentState) -> Array:
 
 
 def flag_grown_noise(state: DescentState, first_noise: Array) -> DescentState:
-    """Give `NOISE_CHANGED` to each path whose noise has grown far beyond that at the start.
+    """Give `NOISE_CHANGED` to the paths whose noise has grown far, if the tightest is among them.
 
     Corruption that hides within a path's noise is a bias, and a path that it leads astray gets
-    noisier still. `first_noise` is zero in the slots that had no path then. Their paths are held to
-    the least noise of the others, apart from any that was next to none.
+    noisier still. Wrong entries of a list often do that, so alone they raise no alarm.
+
+    `first_noise` is zero in the slots that had no path at the start. Their paths are held to the
+    least noise of the others, apart from any that was next to none.
     """
     windows, counts = state.anchor.tracks.window, first_noise > EXACT * first_noise.max()
     start = jnp.where(first_noise > 0, first_noise, jnp.where(counts, first_noise, jnp.inf).min())
     grown = state.valid & (windows.noise > NOISE_CHANGE * start + resolution(norms(windows.centre)))
+    grown &= grown[scores_of(state).argmin()]
     return state._replace(status=worst_of((True, state.status), (grown, Status.NOISE_CHANGED)))
 
 
