@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef, keystr
 
 from jax_oblivious._boundary.arrays import as_array
 from jax_oblivious._boundary.checks import warn
-from jax_oblivious._jax.numerics import normalized, working_dtype
+from jax_oblivious._jax.numerics import entries, normalized, working_dtype
 from jax_oblivious._kernels import sums
 from jax_oblivious._kernels.sketch import narrow, wide
 
@@ -63,7 +63,7 @@ class Rows:
 
     @property
     def width(self) -> int:
-        return sum(leaf.size for leaf in self.leaves) // self.size
+        return entries(self.leaves) // self.size
 
     def count(self, present: Array | None) -> Array:
         """How many rows are present, in the working dtype."""

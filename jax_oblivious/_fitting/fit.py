@@ -22,7 +22,7 @@ from jax_oblivious._fitting.problem import Problem
 from jax_oblivious._fitting.run import run
 from jax_oblivious._fitting.subsets import Sampler
 from jax_oblivious._jax import hashing
-from jax_oblivious._jax.numerics import take, working_dtype
+from jax_oblivious._jax.numerics import entries, take, working_dtype
 from jax_oblivious._mean import choosing
 
 Residual = Callable[[PyTree, PyTree], PyTree]
@@ -170,7 +170,7 @@ def _fitter(
 
 def _as_params(params: PyTree) -> PyTree:
     params = jax.tree.map_with_path(lambda at, leaf: as_array(f"params{keystr(at)}", leaf), params)
-    unknowns = sum(leaf.size for leaf in jax.tree.leaves(params))
+    unknowns = entries(params)
     if not 0 < unknowns <= MOST_UNKNOWNS:
         raise ValueError(
             f"params holds {unknowns:,} numbers, but fit takes from 1 to {MOST_UNKNOWNS:,}. "

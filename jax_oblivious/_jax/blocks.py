@@ -19,7 +19,7 @@ from jax_oblivious._jax.selection import indices_of
 _CPU_ENTRIES = 2**14  # with its temporaries, this stays in a core's own cache
 # XLA shares a CPU kernel's result among threads, and vectorises it only if the shares are even.
 ALIGNED = 64
-_CPU_BUDGET, ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
+_CPU_BUDGET, _ACCELERATOR_BUDGET = 2**28, 2**32  # bytes; a CPU gains nothing from larger batches
 _BUSY = 64  # from so many mapped copies of a small computation, an accelerator has enough to do
 _LEAST_GROUPS = 8  # of a full list on the CPU, where dead slots would cost as much as live ones
 
@@ -61,7 +61,7 @@ def within_budget(
     """`function(*arrays)`, in blocks if it would need more than `budget`, or the platform's own."""
     cpu, default = (
         block_size(len(arrays[0]), bytes_each, budget or usual)
-        for usual in (_CPU_BUDGET, ACCELERATOR_BUDGET)
+        for usual in (_CPU_BUDGET, _ACCELERATOR_BUDGET)
     )
     if cpu == default:
         return in_blocks(function, cpu, *arrays)
@@ -134,7 +134,7 @@ def map_live_within(
     """
     size = len(live)
     cpu = min(block_size(size, bytes_each, budget or 0), math.ceil(size / _LEAST_GROUPS))
-    default = block_size(size, bytes_each, budget or ACCELERATOR_BUDGET)
+    default = block_size(size, bytes_each, budget or _ACCELERATOR_BUDGET)
     if cpu == default:
         return map_live(function, paths, live, cpu)
     function = jax.jit(function)  # so that it is traced once for both

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jax_oblivious._jax import loops
 from jax_oblivious._jax.branches import max_over_vmap
 from jax_oblivious._jax.fusion import once
-from jax_oblivious._jax.numerics import huge
+from jax_oblivious._jax.numerics import entries, huge
 from jax_oblivious._jax.selection import indices_of, spread_rows
 from jax_oblivious._kernels.intervals import counts_within, pack_counts, sum_within, unpack_counts
 from jax_oblivious._kernels.passes import in_cached_blocks, map_rows, row_distances
@@ -220,7 +220,7 @@ def with_rotated_rows(
 
     `guess` gives a share to each row that is probably clean. Without one, nothing is rounded.
     """
-    width = sum(leaf.size for leaf in source.leaves) // len(source.present)
+    width = entries(source.leaves) // len(source.present)
     cpu = Streamed.of if width >= _STREAMED else functools.partial(Stored.of, count=_FEW_ON_A_CPU)
     return lax.platform_dependent(
         cpu=lambda: loops.vary(function(cpu(source))),

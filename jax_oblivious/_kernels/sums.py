@@ -18,6 +18,7 @@ from jax_oblivious._jax import loops
 from jax_oblivious._jax.blocks import ALIGNED
 from jax_oblivious._jax.branches import max_over_vmap, when
 from jax_oblivious._jax.loops import devices_that_may_share
+from jax_oblivious._jax.numerics import entries
 from jax_oblivious._jax.selection import indices_of
 
 _ROW_GROUP = 8  # rows added together at a time
@@ -143,7 +144,7 @@ def sum_skipping(leaves: list[Array], weights: Array) -> list[Array]:
 
 def _small_apart(form: Form, leaves: list[Array], weights: Array) -> list[Array]:
     """`form`, but with a plain product for biases and the like, which compiles ten times faster."""
-    total = sum(leaf.size for leaf in leaves)
+    total = entries(leaves)
     if total <= _NARROW * len(weights):
         return [_product(leaf, weights) for leaf in leaves]
     most = min(_SMALL * len(weights), total // 64)

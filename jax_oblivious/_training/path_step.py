@@ -86,8 +86,9 @@ class Stepper:
         shift, memory = estimator.shift(seed, anchor, path.track, view, wanted)
         widest = search.widest(optax.tree.size(path.params), state.step).astype(window.edge.dtype)
         widest = jnp.where(window.is_a(Kind.SEARCH), widest, WIDEST_MODE)
+        place = shift and shift.place
         found = follow(
-            window, view.sketch, view.present, alpha, shift and shift.place, widest, True
+            window, view.sketch, view.present, alpha, place, widest, may_be_one_sided=True
         )
         read, guard = reading.read(found, shift, view, alpha, found.usable_rows < 1), path.guard
         if guard is not None:

@@ -14,7 +14,7 @@ from jax_oblivious._boundary.sharding import compiled
 from jax_oblivious._boundary.status import is_blank, worst_among
 from jax_oblivious._cluster.sample import FARTHEST, find_unit, row_sizes
 from jax_oblivious._jax.blocks import within_budget
-from jax_oblivious._jax.numerics import squared_distances, take
+from jax_oblivious._jax.numerics import entries, squared_distances, take
 from jax_oblivious._jax.selection import sort
 from jax_oblivious._kernels.rotations import Rotation, random_rotation
 from jax_oblivious._shift.result import ERROR_BAR, ShiftEstimate
@@ -167,7 +167,7 @@ def shift_1d(
     7
     """
     pair = as_two_samples(moved, reference)
-    if sum(leaf.size for leaf in pair[0].leaves) != pair[0].size:
+    if entries(pair[0].leaves) != pair[0].size:
         raise ValueError("shift_1d takes one number per row. Use shift_high_d for more.")
     return printed_shift(None, pair, sigma, make_schedule(alpha, eta, rounds, ks, max_bins), 1)
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from jax_oblivious._jax.hashing import branch, hidden_branch, rough_signs
 from jax_oblivious._jax.loops import devices_that_may_share
+from jax_oblivious._jax.numerics import entries
 from jax_oblivious._kernels.sketch import count_sketch
 
 SKETCH_SIZE = 32  # keeps distances to about 12%; narrower rows are used as they are
@@ -82,7 +83,7 @@ def _signs(group: _Reduced, dtype: Any) -> Array:
 def sketch(leaves: list[Array], seed: Array, dtype: Any) -> Array:
     """The stages and then a dense projection, to at most `SKETCH_SIZE` columns."""
     rows = len(leaves[0])
-    if sum(leaf.size for leaf in leaves) <= SKETCH_SIZE * rows:
+    if entries(leaves) <= SKETCH_SIZE * rows:
         flat = [leaf.reshape(rows, leaf.size // rows).astype(dtype) for leaf in leaves]
         return jnp.concatenate(flat, axis=1)
 
